@@ -147,7 +147,7 @@ func (app *App) buildDomain(d Domain) (err error) {
 	}
 	if d.Keytab != "" {
 		firstUse := func(ctx context.Context, id string, until time.Time) (bool, error) {
-			return app.shared.Load().FirstUse(ctx, id, until)
+			return app.shared.Load().SignIn.FirstUse(ctx, id, until)
 		}
 		if built.Kerberos, err = kerberos.New(kerberos.Config{Keytab: keytab, Realm: cmp.Or(d.Realm, d.Name), FirstUse: firstUse}); err != nil {
 			return err

@@ -90,7 +90,7 @@ func BenchmarkGuard(b *testing.B) {
 		for i := range headers {
 			go func() {
 				g := app.shared.Load()
-				grant, err := g.ClientCredentials(b.Context(), signin.Request{Address: fmt.Sprint(i)}, signin.Client{IDs: []string{"job"}, Secrets: []string{secret}})
+				grant, err := g.SignIn.ClientCredentials(b.Context(), signin.Request{Address: fmt.Sprint(i)}, signin.Client{IDs: []string{"job"}, Secrets: []string{secret}})
 				if headers[i] = "bearer " + grant.Token; err == nil {
 					_, err = g.Checker.Check(b.Context(), grant.Token, g.Now())
 				}

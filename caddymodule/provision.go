@@ -90,7 +90,8 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	}
 	app := loaded.(*App)
 	var e expander
-	h.guard = &guard.Guard{Gate: app.gate, Accept: h.accepted(), ForwardAuth: h.ForwardAuth, SignerAsBearer: h.AssertionBearer}
+	h.guard = &guard.Guard{Gate: app.gate, ForwardAuth: h.ForwardAuth, SignerAsBearer: h.AssertionBearer}
+	h.guard.Accept = h.accepted()
 	h.guard.Audience = accounts.Tidy(e.text("audience", h.Audience))
 	h.endpoints = &grant.Endpoints{
 		SignIn: app.signIn, BasePath: cmp.Or(e.text("base_path", h.BasePath), "/api"),
@@ -221,5 +222,5 @@ func (app *App) signIn(ctx context.Context) (*signin.Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	return gateway.Service, nil
+	return gateway.SignIn, nil
 }

@@ -1,6 +1,7 @@
 package access
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"reflect"
@@ -45,6 +46,7 @@ func (f *fixture) issue(record tokenstore.Token) (token string) {
 	_, record.Epoch, err = f.registry.Open(f.t.Context(), ann, ann.Credentials[0].ID)
 	rig.Must(f.t, err)
 	token, record.Hash = NewToken()
+	record.Method = cmp.Or(record.Method, Password)
 	record.Account, record.Issued, record.Expires = "ann", f.clock.Now(), f.clock.Now().Add(time.Hour)
 	rig.Must(f.t, f.store.PutTokens(f.t.Context(), []tokenstore.Token{record}))
 	return token
@@ -79,9 +81,24 @@ func TestRolesAreTheTokensCutByTheAccounts(t *testing.T) {
 	rig.Equal(t, f.session(f.issue(tokenstore.Token{Method: Kerberos, Provider: "okta", Groups: []string{"staff"}})).Roles, "b,c")
 }
 
+func TestAMethodThatIsNotInTheTableIsRefused(t *testing.T) {
+	f := newFixture(t)
+	rig.Equal(t, f.session(f.issue(tokenstore.Token{Method: "passkey"})), nil)
+	rig.Equal(t, Accept{Tokens: true, Windows: true, SSO: true}.Admits("passkey"), false)
+}
+
+func TestATokenNeedsAcceptToken(t *testing.T) {
+	f := newFixture(t)
+	session := f.session(f.issue(tokenstore.Token{Method: SSO}))
+	rig.Equal(t, session.WorksAt(Site{Accept: Accept{Tokens: true}}), true)
+	rig.Equal(t, session.WorksAt(Site{Accept: Accept{Windows: true, SSO: true}}), false)
+}
+
 func TestATokenWorksOnlyAtItsSite(t *testing.T) {
 	f := newFixture(t)
-	plain, staging, relaying, other := Site{}, Site{Audience: "staging"}, Site{Backend: "https://a"}, Site{Backend: "https://b"}
+	tokens := Accept{Tokens: true}
+	plain, staging := Site{Accept: tokens}, Site{Accept: tokens, Audience: "staging"}
+	relaying, other := Site{Accept: tokens, Backend: "https://a"}, Site{Accept: tokens, Backend: "https://b"}
 	for _, c := range []struct {
 		record tokenstore.Token
 		want   [4]bool

@@ -46,7 +46,7 @@ type cachedAccount struct {
 func (a *cachedAccount) callerWith(facts Facts) *caller {
 	latest := a.latest.Load()
 	if latest == nil || latest.Facts != facts {
-		latest = &caller{Facts: facts, Headers: facts.ForHeaders(), Allow: a.Allow}
+		latest = &caller{Facts: facts, Headers: facts.ForHeaders(), Allow: a.Allow, owner: &a.Account}
 		a.latest.Store(latest)
 	}
 	return latest
@@ -148,6 +148,9 @@ func (c *Checker) Recheck(ctx context.Context, session *Session, now time.Time) 
 func (c *Checker) Judge(ctx context.Context, record tokenstore.Token, now time.Time) (*Session, error) {
 	if err := c.store.Watching(); err != nil {
 		return nil, err
+	}
+	if _, known := methods[record.Method]; !known {
+		return nil, ErrInvalid
 	}
 	account, credential, err := c.honouring(ctx, record, now)
 	if err != nil {

@@ -8,20 +8,6 @@ import (
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-// The ways to sign in. Their names are public.
-const (
-	Password          = "password"
-	LDAP              = "ldap"
-	ClientCredentials = "client_credentials"
-	SSO               = "sso"
-	Kerberos          = "kerberos"
-	NTLM              = "ntlm"
-	Relay             = "relay"
-	APIKey            = "api_key"
-	Workload          = "workload"
-	SSOToken          = "sso_token"
-)
-
 // Facts are what a backend is told about a caller. They can be compared.
 type Facts struct {
 	Name   string
@@ -86,10 +72,14 @@ type Mapping struct {
 type Mappings struct{ Providers, Domains map[string]Mapping }
 
 func (m *Mappings) of(token tokenstore.Token) Mapping {
-	if token.Method == LDAP || token.Method == Kerberos || token.Method == NTLM {
+	switch methods[token.Method].groups {
+	case providerGroups:
+		return m.Providers[token.Provider]
+	case domainGroups:
 		return m.Domains[token.Provider]
+	default:
+		return Mapping{}
 	}
-	return m.Providers[token.Provider]
 }
 
 func (m *Mappings) facts(account tokenstore.Account, token tokenstore.Token) Facts {

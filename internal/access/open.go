@@ -211,8 +211,8 @@ func (c *Checker) lost(ctx context.Context, r *Request, now time.Time) error {
 		return nil
 	}
 	r.current, r.doubtSince = session, 0
-	if !session.WorksFrom(r.address) {
-		return ErrAddress
+	if err := session.Permit(r.address); err != nil {
+		return err
 	}
 	for _, role := range r.admitted.RoleList() {
 		if !session.HasAny(role) {

@@ -1,7 +1,6 @@
 package access
 
 import (
-	"errors"
 	"fmt"
 	"strconv"
 	"sync/atomic"
@@ -38,6 +37,7 @@ type caller struct {
 	Headers Facts
 	// Allow has the account's addresses.
 	Allow accounts.Networks
+	owner *accounts.Account
 }
 
 // MarkPrefix starts each session's Mark.
@@ -53,25 +53,6 @@ func (s *Session) holds(now time.Time) bool {
 }
 
 func (s *Session) isStored() bool { return s.Token.Hash != tokenHash{} }
-
-// A Site is what a directive says about the tokens that it issues and takes.
-type Site struct {
-	Audience string
-	// Backend is the URL of the backend that it relays to, if any.
-	Backend string
-}
-
-// ErrAddress means that an account does not work from the client's address.
-var ErrAddress = errors.New("the address is not among those that the account allows")
-
-// WorksAt reports whether a session counts at a site. An audience is about the tokens
-// that a gateway hands out, and not about Windows or a provider's tokens.
-func (s *Session) WorksAt(site Site) bool {
-	return !s.isStored() || s.Token.Audience == site.Audience && (s.Token.Backend == "" || s.Token.Backend == site.Backend)
-}
-
-// WorksFrom reports whether its account allows an address.
-func (s *Session) WorksFrom(address string) bool { return accounts.Allows(s.Allow, address) }
 
 // ErrNoAccess is for a credential that is good, but opens no account.
 var ErrNoAccess = fmt.Errorf("%w: no enabled account", verifiers.ErrRejected)

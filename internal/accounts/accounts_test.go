@@ -297,7 +297,7 @@ func TestNetworks(t *testing.T) {
 		"192.0.2.7": true, "::ffff:192.0.2.7": true, "198.51.100.9": true, "2001:db8:1:2::3%eth0": true,
 		"192.0.2.8": false, "2001:db8::2": false, "": false, "@": false,
 	} {
-		if Allows(networks, address) != want || !Allows(nil, address) {
+		if Within(networks, address) != want {
 			t.Errorf("%q should be %t", address, want)
 		}
 	}

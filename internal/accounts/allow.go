@@ -45,9 +45,6 @@ func Within(networks Networks, address string) bool {
 	return false
 }
 
-// Allows reports whether an account with this allow list works from an address.
-func Allows(allow Networks, address string) bool { return len(allow) == 0 || Within(allow, address) }
-
 // Network returns what counts as one address: for IPv6, its /64.
 func Network(address string) string {
 	ip, err := netip.ParseAddr(address)

@@ -177,7 +177,7 @@ func (c *call) addAccount() error {
 // surveyAccounts keeps a new kind of hash from showing in the time of a failure, and
 // dates a new account.
 func (c *call) surveyAccounts() {
-	_ = c.SurveyAccounts(c.ctx) // the upkeep tries again
+	_ = c.SignIn.SurveyAccounts(c.ctx) // the upkeep tries again
 }
 
 // edit changes an account, and records the change and any tokens that it killed.

@@ -69,7 +69,7 @@ func (c *call) createKey() error {
 	if err != nil {
 		return err
 	}
-	token, session, err := c.CreateKey(c.ctx, request, account, name, expires)
+	token, session, err := c.SignIn.CreateKey(c.ctx, request, account, name, expires)
 	if scope, ok := errors.AsType[*signin.ScopeError](err); ok {
 		return badRequest("no key was made: %s", scope.Reason)
 	} else if err != nil {

@@ -15,7 +15,7 @@ func (c *call) unlockAccount() error {
 	if err != nil {
 		return err
 	}
-	if err := c.Unlock(c.ctx, a); err != nil {
+	if err := c.SignIn.Unlock(c.ctx, a); err != nil {
 		return err
 	}
 	c.changed("unlock", a.Name, "")
@@ -74,7 +74,7 @@ func (c *call) unpinProvider() error {
 	if err != nil {
 		return err
 	}
-	mappings, name := c.Config().Mappings(), tokenstore.Fold(provider)
+	mappings, name := c.SignIn.Config().Mappings(), tokenstore.Fold(provider)
 	_, isProvider := mappings.Providers[name]
 	if _, isDomain := mappings.Domains[name]; len(names) == 0 && !isProvider && !isDomain {
 		return &Error{Text: fmt.Sprintf("no sso or domain block, and no pin, has the name %q", provider), status: http.StatusNotFound}

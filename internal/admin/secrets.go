@@ -57,7 +57,7 @@ func (c *call) setPassword() error {
 		return err
 	}
 	return c.edit("passwd", "", func(a *accounts.Account) error {
-		if domain, _ := c.DomainOf(a.Login); domain != nil && domain.Directory != nil {
+		if domain, _ := c.SignIn.DomainOf(a.Login); domain != nil && domain.Directory != nil {
 			return badRequest("the directory of %s checks this account's password; change it there", domain.Name)
 		}
 		return accounts.Patch{PasswordHash: &hash}.Apply(a)

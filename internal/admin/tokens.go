@@ -135,7 +135,7 @@ func (c *call) revokeToken() error {
 			return &Error{Text: "there is no token with this ID; it may have expired or been revoked", status: http.StatusNotFound}
 		}
 	} else if err == nil {
-		err = c.Revoke(c.ctx, record, c.by(audit.Record{Action: "token"}))
+		err = c.SignIn.Revoke(c.ctx, record, c.by(audit.Record{Action: "token"}))
 	}
 	if err != nil {
 		return notRevoked(err)

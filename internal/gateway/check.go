@@ -15,10 +15,10 @@ import (
 // Check tries the store, each provider, domain and backend, all at once.
 func (g *Gateway) Check(ctx context.Context) []verifiers.Finding {
 	checks := []func() []verifiers.Finding{func() []verifiers.Finding { return g.checkStore(ctx) }}
-	for _, provider := range g.Config().Providers {
+	for _, provider := range g.SignIn.Config().Providers {
 		checks = append(checks, func() []verifiers.Finding { return under("sso "+provider.Name, g.checkProvider(ctx, provider)...) })
 	}
-	for _, domain := range g.Config().Domains {
+	for _, domain := range g.SignIn.Config().Domains {
 		checks = append(checks, func() []verifiers.Finding { return under("domain "+domain.Name, checkDomain(ctx, domain)...) })
 	}
 	for _, check := range g.config.Load().Checks {

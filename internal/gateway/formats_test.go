@@ -66,7 +66,7 @@ func TestVersion1Opens(t *testing.T) {
 			t.Error("a live token is missing, or a dead one works")
 		}
 		r.signIn(`corp\zoë`, "version one")
-		_, err := r.ClientCredentials(t.Context(), signin.Request{}, signin.Client{IDs: []string{"job"}, Secrets: []string{want.Secret}})
+		_, err := r.SignIn.ClientCredentials(t.Context(), signin.Request{}, signin.Client{IDs: []string{"job"}, Secrets: []string{want.Secret}})
 		must(t, err)
 		if gone, err := r.Registry.Get(t.Context(), "gone"); err != nil || !gone.Disabled {
 			t.Errorf("%+v, %v", gone, err)
@@ -134,7 +134,7 @@ func TestAStoreOfFormat1IsRefusedWhatItWouldLose(t *testing.T) {
 	}
 
 	r := newRig(t, technician("ann", "one"))
-	narrowed, err := r.Password(t.Context(), signin.Request{Narrowed: true}, "ann", "one")
+	narrowed, err := r.SignIn.Password(t.Context(), signin.Request{Narrowed: true}, "ann", "one")
 	must(t, err)
 	r.signIn("ann", "one")
 	var file bytes.Buffer

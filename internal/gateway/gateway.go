@@ -46,8 +46,14 @@ type Config struct {
 // A Gateway is shared by every config that names its store, so that a reload
 // loses no cache, count or open stream.
 type Gateway struct {
-	*signin.Service
-	Gate *guard.Gate
+	Store    tokenstore.Store
+	Registry *accounts.Registry
+	Checker  *access.Checker
+	Throttle *throttle.Throttle
+	SignIn   *signin.Service
+	Gate     *guard.Gate
+	Audit    *audit.Log
+	Now      func() time.Time
 
 	config atomic.Pointer[Config]
 
@@ -60,12 +66,13 @@ type Gateway struct {
 // New takes over a store, which knows this gateway as node. The gateway can serve once it is configured.
 func New(store tokenstore.Store, node string, now func() time.Time) *Gateway {
 	registry := accounts.NewRegistry(store, node, now)
-	g := &Gateway{stopUpkeep: func() {}, Service: &signin.Service{
+	g := &Gateway{
 		Store: store, Registry: registry, Checker: access.NewChecker(store, registry),
-		Throttle: throttle.New(store, now), Audit: audit.New(), Now: now,
-	}}
+		Throttle: throttle.New(store, now), Audit: audit.New(), Now: now, stopUpkeep: func() {},
+	}
+	g.SignIn = &signin.Service{Store: store, Registry: registry, Checker: g.Checker, Throttle: g.Throttle, Audit: g.Audit, Now: now}
 	rates, _ := store.(tokenstore.Rates)
-	g.Gate = &guard.Gate{Checker: g.Checker, Prover: g.Service, Rates: rates, Audit: g.Audit, Now: now}
+	g.Gate = &guard.Gate{Checker: g.Checker, Prover: g.SignIn, Rates: rates, Audit: g.Audit, Now: now}
 	g.stopReview = background(func(ctx context.Context) { g.Checker.Run(ctx, now) })
 	return g
 }
@@ -107,7 +114,7 @@ func (g *Gateway) Configure(config *Config) {
 	g.stopUpkeep()
 	g.Audit.SetSink(config.Audit)
 	g.config.Store(config)
-	g.Service.Configure(config.SignIn)
+	g.SignIn.Configure(config.SignIn)
 	withdrawn := g.Registry.Configure(config.Accounts)
 	removedRules := g.Checker.Configure(config.SignIn.Mappings(), config.CachedTokens)
 	g.recordWithdrawn(withdrawn)
@@ -132,7 +139,7 @@ func (g *Gateway) tidyAccounts(ctx context.Context) error {
 	if g.recordWithdrawn(orphaned); err != nil {
 		return err
 	}
-	return g.SurveyAccounts(ctx)
+	return g.SignIn.SurveyAccounts(ctx)
 }
 
 func (g *Gateway) chores(config *Config) []func(context.Context) {
@@ -158,7 +165,7 @@ func (g *Gateway) chores(config *Config) []func(context.Context) {
 		if domain.Directory != nil {
 			// Twice in each interval, so that a pass's own time is within it too.
 			chores = append(chores, every(domain.Recheck/2, "rechecking the users of "+domain.Name, func(ctx context.Context) error {
-				return g.Recheck(ctx, domain)
+				return g.SignIn.Recheck(ctx, domain)
 			}))
 		}
 	}

@@ -114,7 +114,7 @@ func (r *rig) pass(d time.Duration) { r.clock.Add(int64(d)) }
 
 func (r *rig) signIn(name, password string) string {
 	r.t.Helper()
-	grant, err := r.Password(context.Background(), signin.Request{Address: "192.0.2.1"}, name, password)
+	grant, err := r.SignIn.Password(context.Background(), signin.Request{Address: "192.0.2.1"}, name, password)
 	must(r.t, err)
 	return grant.Token
 }
@@ -171,7 +171,7 @@ func TestARevocationDuringACheckIsNotCachedOver(t *testing.T) {
 	r := newRig(t, technician("ann", "one"))
 	token := r.signIn("ann", "one")
 	r.store.afterRead.Store(new(func() {
-		_, err := r.SignOut(t.Context(), "", token)
+		_, err := r.SignIn.SignOut(t.Context(), "", token)
 		must(t, err)
 	}))
 	if !r.works(token) || r.works(token) {
@@ -202,7 +202,7 @@ func TestASignInThatRacesANewPasswordGetsNoLastingToken(t *testing.T) {
 		}
 		set("one")
 		r.store.afterRead.Store(new(func() { set("two") }))
-		grant, _ := r.Password(t.Context(), signin.Request{}, "ann", "one")
+		grant, _ := r.SignIn.Password(t.Context(), signin.Request{}, "ann", "one")
 		if set("one"); r.works(grant.Token) {
 			t.Errorf("%s: the old password got a token that came back with it", name)
 		}
@@ -236,10 +236,10 @@ func TestWithdrawingHoldsWhileTheStoreCannotBeWritten(t *testing.T) {
 func TestABanEndsWithItsWindow(t *testing.T) {
 	r := newRig(t, technician("ann", "one"))
 	for range 10 {
-		_, _ = r.Password(t.Context(), signin.Request{Address: "192.0.2.1"}, "ann", "wrong")
+		_, _ = r.SignIn.Password(t.Context(), signin.Request{Address: "192.0.2.1"}, "ann", "wrong")
 		r.pass(time.Minute)
 	}
-	_, err := r.Password(t.Context(), signin.Request{Address: "192.0.2.1"}, "ann", "one")
+	_, err := r.SignIn.Password(t.Context(), signin.Request{Address: "192.0.2.1"}, "ann", "one")
 	if blocked, ok := errors.AsType[*throttle.Blocked](err); !ok || blocked.Wait != 5*time.Minute {
 		t.Fatalf("%#v", err)
 	}

@@ -113,7 +113,7 @@ func TestTokensLiveAndDieAsPromised(t *testing.T) {
 			},
 			"sign out": func(t *rapid.T) {
 				token := append([]string{""}, issued...)[rapid.IntRange(0, len(issued)).Draw(t, "token")]
-				_, err := r.SignOut(ctx, "", token)
+				_, err := r.SignIn.SignOut(ctx, "", token)
 				must(t, err)
 				delete(live, token)
 			},
@@ -187,10 +187,10 @@ func TestNothingWidensAToken(t *testing.T) {
 			ann, err := r.Registry.Get(ctx, "ann")
 			must(t, err)
 			if rapid.Bool().Draw(t, "key") {
-				grant.Token, _, err = r.CreateKey(ctx, request, ann, "key", signin.Never)
+				grant.Token, _, err = r.SignIn.CreateKey(ctx, request, ann, "key", signin.Never)
 			} else {
 				must(t, r.Throttle.Unlock(ctx, throttle.Known("ann")))
-				grant, err = r.Password(ctx, request, "ann", "one")
+				grant, err = r.SignIn.Password(ctx, request, "ann", "one")
 				want = want && allowed(request.Address)
 			}
 			if want != (err == nil) {
@@ -232,8 +232,8 @@ func TestNothingWidensAToken(t *testing.T) {
 					}
 					session, _ := r.Checker.Check(ctx, token, r.Now())
 					roles := slices.DeleteFunc(slices.Clone(now.roles), func(role string) bool { return request.Narrowed && !slices.Contains(request.Roles, role) })
-					if !slices.Equal(session.RoleList(), roles) || session.WorksAt(access.Site{}) != (request.Audience == "") ||
-						slices.ContainsFunc(addresses, func(address string) bool { return session.WorksFrom(address) != allowed(address) }) {
+					if !slices.Equal(session.RoleList(), roles) || session.WorksAt(access.Site{Accept: access.Accept{Tokens: true}}) != (request.Audience == "") ||
+						slices.ContainsFunc(addresses, func(address string) bool { return (session.Permit(address) == nil) != allowed(address) }) {
 						t.Fatalf("%+v under %+v has become %+v", request, now, session)
 					} else if request.Narrowed {
 						narrowedAndGood++

@@ -14,7 +14,7 @@ func TestAFailedRestoreChangesNothing(t *testing.T) {
 	revoked, kept := r.signIn("ann", "one"), r.signIn("bob", "one")
 	var file bytes.Buffer
 	must(t, backup.Write(t.Context(), &file, r.Registry, r.Store, r.Now()))
-	_, err = r.SignOut(t.Context(), "", revoked)
+	_, err = r.SignIn.SignOut(t.Context(), "", revoked)
 	must(t, err)
 
 	// The tokens are written, and then the commit fails.

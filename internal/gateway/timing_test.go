@@ -23,7 +23,7 @@ func BenchmarkFailedSignIn(b *testing.B) {
 		r.pass(time.Hour)
 		for _, name := range names { // in turn, so that noise falls on all alike
 			started := time.Now()
-			if _, err := r.Password(b.Context(), signin.Request{}, name, "wrong"); err == nil {
+			if _, err := r.SignIn.Password(b.Context(), signin.Request{}, name, "wrong"); err == nil {
 				b.Fatal("it passed")
 			}
 			total[name] += time.Since(started)

@@ -87,7 +87,7 @@ func (c *call) caller() (access.Facts, *failure) {
 	authorization := c.r.Header.Get("Authorization")
 	if scheme, token := access.Credentials(authorization); strings.EqualFold(scheme, "bearer") {
 		session, err := c.check(token)
-		if errors.Is(err, access.ErrInvalid) || err == nil && !session.WorksFrom(c.address) {
+		if errors.Is(err, access.ErrInvalid) || (err == nil && session.Permit(c.address) != nil) {
 			return access.Facts{}, &failure{
 				status: http.StatusUnauthorized, code: "invalid_token", description: "The caller's own token is unknown, expired or revoked.",
 				challenge: `Bearer realm="gatehouse", error="invalid_token"`,

@@ -155,14 +155,7 @@ func (p *Pass) parent(r *http.Request) *Pass {
 // carryOver takes the caller from an outer guard, as they stand now: an error route
 // may run long after it.
 func (p *Pass) carryOver(r *http.Request, outer *Pass) *refusal {
-	accepted := p.guard.Accept.Tokens
-	switch outer.session.Method {
-	case access.Kerberos, access.NTLM:
-		accepted = p.guard.Accept.Windows
-	case access.SSOToken:
-		accepted = p.guard.Accept.SSO
-	}
-	if !accepted {
+	if !p.guard.Accept.Admits(outer.session.Method) {
 		return p.guard.unauthorized(p.gate, "", signInFirst)
 	}
 	session, err := p.gate.Checker.Recheck(r.Context(), outer.session, p.now)

@@ -20,7 +20,6 @@ type Guard struct {
 	Gate func(context.Context) (*Gate, error)
 
 	access.Site
-	Accept        Accept
 	Rules         Rules
 	Impersonation Impersonation
 	// ForwardAuth is set if its requests are those that another proxy asks about.
@@ -37,7 +36,7 @@ type Guard struct {
 }
 
 // Accept has the ways in which a request may authenticate.
-type Accept struct{ Tokens, Windows, SSO bool }
+type Accept = access.Accept
 
 // A Gate is what a guard needs of the running gateway.
 type Gate struct {
@@ -129,7 +128,7 @@ func (p *Pass) authorize(r *http.Request, verdict verdict) (refused *refusal) {
 		p.session = nil
 		return g.unauthorized(p.gate, "invalid_token", "The token is for another audience or backend. Sign in here.")
 	}
-	if !session.WorksFrom(p.origin.Address) {
+	if session.Permit(p.origin.Address) != nil {
 		refused = forbidden(wrongAddress)
 	} else if p.onBehalfOf, refused = g.Impersonation.check(r, session); refused == nil {
 		refused = p.checkRoles(verdict.required)

@@ -61,7 +61,7 @@ func newSite(t *testing.T) *site {
 }
 
 func (s *site) newGuard() *Guard {
-	return &Guard{Gate: func(context.Context) (*Gate, error) { return s.gate, nil }, Accept: Accept{Tokens: true}}
+	return &Guard{Gate: func(context.Context) (*Gate, error) { return s.gate, nil }, Site: access.Site{Accept: Accept{Tokens: true}}}
 }
 
 func (s *site) record(t tokenstore.Token) tokenstore.Token {
@@ -180,7 +180,7 @@ func TestRefusalsSayWhatRFC6750Asks(t *testing.T) {
 func TestNoWayInSkipsACheck(t *testing.T) {
 	for _, way := range []string{"token", "key", "relayed", annsTicket, annsJWT} {
 		s := newSite(t)
-		s.Accept, s.Backend, s.BackendTokens = Accept{true, true, true}, "https://backend", []BackendToken{{Source: &source{}}}
+		s.Accept, s.Backend, s.BackendTokens = Accept{Tokens: true, Windows: true, SSO: true}, "https://backend", []BackendToken{{Source: &source{}}}
 		s.Rules.Require = []Requirement{{under("/owner"), []string{"owner"}}}
 		s.Rules.AddRate(under("/limited"), "", 1, time.Minute)
 		s.Impersonation.Off = true
@@ -213,7 +213,7 @@ func TestAudiencesAndBackendsKeepTokensApart(t *testing.T) {
 	s.Audience = "staging"
 	s.get("/x", staging).passes("ann", "")
 	s.get("/x", plain).refused(401)
-	s.Site = access.Site{Backend: "https://b"}
+	s.Audience, s.Backend = "", "https://b"
 	s.get("/x", relayed).refused(401)
 	s.Backend = "https://a"
 	s.get("/x", relayed).passes("ann", relayed)

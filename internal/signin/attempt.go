@@ -91,7 +91,7 @@ func (a *attempt) match(account accounts.Account, err error) error {
 	if errors.Is(err, accounts.ErrNotFound) {
 		return nil
 	} else if err == nil {
-		a.account, a.barred = account, !accounts.Allows(account.Allow, a.Address)
+		a.account, a.barred = account, errors.Is(access.Permit(&account, a.Address), access.ErrAddress)
 		a.account.Disabled = account.Disabled || a.barred
 	}
 	return err
@@ -184,7 +184,7 @@ func (a *attempt) open(ctx context.Context) (tokenstore.Token, error) {
 	if err != nil {
 		return record, err
 	}
-	if a.barred = !accounts.Allows(a.account.Allow, a.Address); a.barred {
+	if a.barred = access.Permit(&a.account, a.Address) != nil; a.barred {
 		return record, noAccess(access.ErrAddress.Error())
 	}
 	a.Checker.Uses.Note(access.AccountUsed(record.Account), record.Issued)

@@ -132,5 +132,5 @@ func addFirstTechnician(g *gateway.Gateway) (string, error) {
 		return "", err
 	}
 	g.Audit.Write(audit.Record{Event: audit.Change, Action: "add", Account: quickstart.FirstTechnician, Method: "serve"})
-	return secret, g.SurveyAccounts(ctx)
+	return secret, g.SignIn.SurveyAccounts(ctx)
 }
