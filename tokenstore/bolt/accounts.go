@@ -87,8 +87,9 @@ func (s *Store) CommitAccounts(ctx context.Context, revision string, put []token
 		for _, key := range slices.Sorted(maps.Keys(owners)) {
 			t.put(accountKeysBucket, []byte(key), []byte(owners[key]))
 		}
-		_, err := t.Bucket(accountsBucket).NextSequence()
+		next, err := t.Bucket(accountsBucket).NextSequence()
 		t.wrote(err)
+		s.changes.record(next, names)
 		return nil
 	})
 }

@@ -49,7 +49,7 @@ func (s *Store) Reserve(_ context.Context, name tokenstore.Counter, attempt uint
 	case err != nil:
 		return tokenstore.Reservation{}, err
 	case c.blocked():
-		return tokenstore.Reservation{BlockedUntil: time.Unix(0, c.failures[len(c.failures)-c.limit])}, nil
+		return tokenstore.Reservation{BlockedUntil: c.blockedUntil()}, nil
 	case len(c.failures)+len(c.pending) >= c.limit:
 		return tokenstore.Reservation{}, nil
 	}
@@ -88,6 +88,23 @@ func (s *Store) ForgetFailures(_ context.Context, group string) error {
 		}
 	}
 	return nil
+}
+
+// LockOuts implements [tokenstore.LockOuts].
+func (s *Store) LockOuts(_ context.Context, group string, now time.Time) (map[string]time.Time, error) {
+	s.attempts.mu.Lock()
+	defer s.attempts.mu.Unlock()
+	ends := map[string]time.Time{}
+	for name, c := range s.attempts.counters {
+		if name.group != group {
+			continue
+		}
+		c.expire(now)
+		if c.limit > 0 && c.blocked() {
+			ends[name.key] = c.blockedUntil()
+		}
+	}
+	return ends, nil
 }
 
 func (a *attempts) counter(name tokenstore.Counter, now time.Time) (*counter, error) {
@@ -145,5 +162,7 @@ func (c *counter) expire(now time.Time) {
 }
 
 func (c *counter) blocked() bool { return len(c.failures) >= c.limit }
+
+func (c *counter) blockedUntil() time.Time { return time.Unix(0, c.failures[len(c.failures)-c.limit]) }
 
 func (c *counter) empty() bool { return len(c.failures) == 0 && len(c.pending) == 0 }

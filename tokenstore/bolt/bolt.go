@@ -31,7 +31,7 @@ import (
 )
 
 const (
-	formatVersion = 2
+	formatVersion = tokenstore.FormatVersion
 	lockTimeout   = 2 * time.Second
 )
 
@@ -74,11 +74,14 @@ type Store struct {
 
 	attempts attempts
 	rates    *rates
+	index    *tokenIndex
+	changes  changeLog
 }
 
 // Open opens the store at path, and makes one if there is no file. It refuses,
 // and leaves as it is, a file that is in use, damaged, foreign or newer. An
-// older one is migrated, after which the release that wrote it refuses it.
+// older one is migrated by [Store.Migrate] or the first write, after which the
+// release that wrote it refuses it.
 func Open(path string) (*Store, error) {
 	db, err := open(path)
 	if errors.Is(err, bberrors.ErrTimeout) {
@@ -97,6 +100,9 @@ func Open(path string) (*Store, error) {
 		rates:    newRates(maxStrangers),
 	}
 	if s.file, err = os.Stat(path); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	if s.index, err = buildTokenIndex(db); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	go s.commitWrites()
@@ -121,28 +127,7 @@ func open(path string) (*bbolt.DB, error) {
 			return nil, errors.Join(fmt.Errorf("others may read it; give it mode 0600: %w", err), db.Close())
 		}
 	}
-	if err := migrate(db); err != nil {
-		return nil, errors.Join(fmt.Errorf("it is unchanged, because writing format %d failed: %w", formatVersion, err), db.Close())
-	}
 	return db, nil
-}
-
-// migrate takes a file from format 1 to format 2 in one transaction. Every record
-// of format 1 is one of format 2, so only the number changes. That keeps out a
-// reader who would ignore the restrictions of accounts.
-func migrate(db *bbolt.DB) error {
-	tx, err := db.Begin(true)
-	if err != nil {
-		return err
-	}
-	defer tx.Rollback() //nolint:errcheck // it fails only after a commit
-	if string(tx.Bucket(metaBucket).Get(formatKey)) != "1" {
-		return nil
-	}
-	if err := stamp(tx); err != nil {
-		return err
-	}
-	return tx.Commit()
 }
 
 func options() *bbolt.Options {
@@ -193,12 +178,8 @@ func layOut(tx *bbolt.Tx) error {
 			return err
 		}
 	}
-	return stamp(tx)
-}
-
-func stamp(tx *bbolt.Tx) error {
 	t := begin(tx)
-	t.put(metaBucket, formatKey, []byte(strconv.Itoa(formatVersion)))
+	t.setFormat()
 	return t.seal()
 }
 
@@ -232,6 +213,10 @@ func (s *Store) Close() error {
 }
 
 var (
-	_ tokenstore.Extended = (*Store)(nil)
-	_ tokenstore.Rates    = (*Store)(nil)
+	_ tokenstore.Extended     = (*Store)(nil)
+	_ tokenstore.Rates        = (*Store)(nil)
+	_ tokenstore.AccountIndex = (*Store)(nil)
+	_ tokenstore.TokenIndex   = (*Store)(nil)
+	_ tokenstore.LockOuts     = (*Store)(nil)
+	_ tokenstore.Migrator     = (*Store)(nil)
 )

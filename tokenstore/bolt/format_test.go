@@ -37,11 +37,48 @@ func opensWhole(t *testing.T, path, held string) {
 	t.Helper()
 	s, err := Open(path)
 	must(t, err)
+	_, err = s.Migrate(t.Context())
+	must(t, err)
 	if format := stored(t, s, metaBucket, formatKey); format != "2" || dump(t, s) != held {
 		t.Errorf("the store has format %q, or other records", format)
 	}
 	must(t, s.Close())
 	must(t, inspect(path))
+}
+
+func TestAnOlderFileIsUnchangedUntilItIsMigratedOrWritten(t *testing.T) {
+	file, held := formatOne(t)
+	for name, write := range map[string]func(*Store){
+		"Migrate": func(s *Store) {
+			for _, want := range []int{1, 2} {
+				if from, err := s.Migrate(t.Context()); from != want || err != nil {
+					t.Errorf("migrated from format %d, want %d: %v", from, want, err)
+				}
+			}
+		},
+		"a write": func(s *Store) { must(t, s.Issue(t.Context(), token(999, start), roomy)) },
+	} {
+		path := filepath.Join(t.TempDir(), "x.db")
+		s, err := tryFile(t, path, file)
+		must(t, err)
+		must(t, s.Sweep(t.Context(), start)) // it finds nothing to write
+		read := dump(t, s)
+		must(t, s.Close())
+		after, err := os.ReadFile(path)
+		must(t, err)
+		if read != held || !bytes.Equal(after, file) {
+			t.Fatal("opening and reading changed the file, or lost records")
+		}
+
+		s, err = Open(path)
+		must(t, err)
+		write(s)
+		if format := stored(t, s, metaBucket, formatKey); format != "2" {
+			t.Errorf("after %s the format is %s", name, format)
+		}
+		must(t, s.Close())
+		must(t, inspect(path))
+	}
 }
 
 // A commit writes its pages and then one meta page, so a crash leaves any of the
@@ -71,7 +108,9 @@ func TestKilledMigrationLosesNothing(t *testing.T) {
 	if dir := os.Getenv(variable); dir != "" {
 		for n := range files {
 			fmt.Println("opening")
-			_, err := Open(filepath.Join(dir, fmt.Sprint(n)))
+			s, err := Open(filepath.Join(dir, fmt.Sprint(n)))
+			must(t, err)
+			_, err = s.Migrate(t.Context())
 			must(t, err)
 		}
 		return

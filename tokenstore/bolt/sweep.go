@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/gatehouse/gatehouse/tokenstore"
+	"github.com/gatehouse/gatehouse/tokenstore/internal/record"
 )
 
 // sweepBatch is how many records one transaction of a sweep removes. Each
@@ -39,7 +40,30 @@ func (s *Store) Sweep(ctx context.Context, now time.Time) error {
 }
 
 func (t *transaction) sweepTokens(now time.Time, limit int) int {
-	return t.sweep(tokenExpiryBucket, now, limit, func(id []byte) { t.removeToken(tokenstore.TokenID(id)) })
+	return t.sweep(tokenExpiryBucket, now, limit, func(id []byte) { t.expireToken(tokenstore.TokenID(id), now) })
+}
+
+// retiredEpoch is that of an expired API key whose record is kept only for its name.
+// No account has this epoch, so the key counts against no quota.
+const retiredEpoch tokenstore.Epoch = 0
+
+// expireToken removes an expired token, or retires an API key that expired lately.
+func (t *transaction) expireToken(id tokenstore.TokenID, now time.Time) {
+	token, err := readToken(t.Tx, id)
+	if err == nil && token.Name != "" && now.Before(record.KeepUntil(token)) {
+		token.Epoch = retiredEpoch
+		t.putToken(token)
+		return
+	}
+	t.removeToken(id)
+}
+
+// sweepTime returns the time under which the expiry index lists a token.
+func sweepTime(token tokenstore.Token) time.Time {
+	if token.Name != "" && token.Epoch == retiredEpoch {
+		return record.KeepUntil(token)
+	}
+	return token.Expires
 }
 
 func (t *transaction) sweepMarks(now time.Time, limit int) int {

@@ -124,8 +124,9 @@ func (t *transaction) putToken(token tokenstore.Token) {
 	id := token.ID()
 	t.removeToken(id)
 	t.put(tokensBucket, id[:], record.Encode(token))
-	t.put(tokenExpiryBucket, expiryKey(token.Expires, id[:]), nothing)
+	t.put(tokenExpiryBucket, expiryKey(sweepTime(token), id[:]), nothing)
 	t.addToCount(token.Epoch, 1)
+	t.indexChanges = append(t.indexChanges, indexChange{id: id, epoch: token.Epoch, isKey: token.Name != ""})
 }
 
 func (t *transaction) removeToken(id tokenstore.TokenID) {
@@ -135,8 +136,9 @@ func (t *transaction) removeToken(id tokenstore.TokenID) {
 	}
 	t.remove(tokensBucket, id[:])
 	if err == nil {
-		t.remove(tokenExpiryBucket, expiryKey(token.Expires, id[:]))
+		t.remove(tokenExpiryBucket, expiryKey(sweepTime(token), id[:]))
 		t.addToCount(token.Epoch, -1)
+		t.indexChanges = append(t.indexChanges, indexChange{id: id, epoch: token.Epoch, removed: true})
 	}
 }
 

@@ -113,6 +113,7 @@ func (s *Store) commit(group []*write) error {
 	if !t.dirty {
 		return t.err
 	}
+	t.setFormat()
 	if err := t.seal(); err != nil {
 		return err
 	}
@@ -120,6 +121,7 @@ func (s *Store) commit(group []*write) error {
 		return err
 	}
 	s.nextID++
+	s.index.apply(t.indexChanges)
 	return nil
 }
 
@@ -133,6 +135,8 @@ type transaction struct {
 	checksum uint64
 	dirty    bool
 	err      error
+	// indexChanges are applied to the token index if the commit succeeds.
+	indexChanges []indexChange
 }
 
 func begin(tx *bbolt.Tx) *transaction {

@@ -88,20 +88,7 @@ func (s *Store) ListAccounts(ctx context.Context) ([]tokenstore.Account, error) 
 			break
 		}
 	}
-	names = distinct(names)
-	pairs, err := s.readPairs(ctx, plain, names)
-	if err != nil {
-		return nil, err
-	}
-	accounts := make([]tokenstore.Account, 0, len(names))
-	for i, name := range names {
-		if account, err := pairs[i].account(name); err == nil {
-			accounts = append(accounts, account)
-		} else if !errors.Is(err, tokenstore.ErrNotFound) {
-			return nil, err
-		}
-	}
-	return accounts, nil
+	return s.readAccounts(ctx, distinct(names))
 }
 
 // readPairs returns each account's two keys as they were at one moment. MGET would

@@ -16,7 +16,7 @@ import (
 
 // counterScript begins both scripts, and leaves count failures in the window.
 const counterScript = keepFunction + `
-local group, failed, open = unpack(KEYS)
+local group, failed, open, lockOuts = unpack(KEYS)
 local attempt, now, limit, windowStart = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
 local generation = redis.call('GET', group)
 local oldest = redis.call('ZRANGE', failed, 0, 0)[1]
@@ -36,9 +36,11 @@ redis.call('ZREMRANGEBYSCORE', open, '-inf', timedOut)
 keep(open, ttl)
 return 'granted'`
 
-// failScript keeps only the latest failures, as many as decide anything.
+// failScript keeps only the latest failures, as many as decide anything. It lists a
+// counter that blocks in its group's lock-outs, by generation and key, with the time
+// at which that ends.
 const failScript = counterScript + `
-local nonce, ttl = ARGV[5], ARGV[6]
+local nonce, ttl, key = ARGV[5], ARGV[6], ARGV[7]
 redis.call('ZREM', open, attempt)
 if void then redis.call('DEL', failed) end
 if not generation then
@@ -49,6 +51,12 @@ redis.call('ZADD', failed, now, generation .. nonce)
 redis.call('ZREMRANGEBYRANK', failed, 0, -math.min(limit, count + 1) - 1)
 keep(failed, ttl)
 keep(group, ttl)
+if limit > 0 and count + 1 >= limit then
+	local first = redis.call('ZRANGE', failed, 0, 0, 'WITHSCORES')[2]
+	redis.call('ZREMRANGEBYSCORE', lockOuts, '-inf', now)
+	redis.call('ZADD', lockOuts, string.format('%.0f', first + (now - windowStart)), generation .. key)
+	keep(lockOuts, ttl)
+end
 return count + 1 == limit and 1 or 0`
 
 // nonceSize is how many base32 digits tell failures, and generations, apart.
@@ -81,7 +89,7 @@ func (s *Store) Reserve(ctx context.Context, counter tokenstore.Counter, attempt
 func (s *Store) Settle(ctx context.Context, counter tokenstore.Counter, attempt uint64, failed bool, now time.Time) (reached bool, err error) {
 	settle := on("ZREM", s.keys.counter(counter)[2], attemptName(attempt))
 	if failed {
-		settle = s.count(failScript, counter, attempt, now, rand.Text()[:nonceSize], ttl(counter.Window))
+		settle = s.count(failScript, counter, attempt, now, rand.Text()[:nonceSize], ttl(counter.Window), counter.Key)
 	}
 	result, err := s.one(ctx, plain, settle)
 	if err != nil || !failed {

@@ -3,6 +3,7 @@ package redis
 import (
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"fmt"
 	"slices"
 
@@ -10,9 +11,10 @@ import (
 	"github.com/gatehouse/gatehouse/tokenstore/internal/record"
 )
 
-// commitScript takes the index and the accounts' keys that change. Its arguments
-// are the old and new revision; a value for each key, empty to remove it; then
-// fields of the index, each with a name or empty to remove it.
+// commitScript takes the index, the key of the commit's change record, and the
+// accounts' keys that change. Its arguments are the old and new revision; the change
+// record and its life; a value for each account key, empty to remove it; then fields of
+// the index, each with a name or empty to remove it.
 //
 // It deletes first, because a full Redis then lets it go on: taking access away
 // must work there too.
@@ -21,10 +23,11 @@ local index = KEYS[1]
 if (redis.call('HGET', index, '` + revisionField + `') or '` + noRevision + `') ~= ARGV[1] then return 0 end
 redis.call('HDEL', index, '` + revisionField + `')
 redis.call('HSET', index, '` + revisionField + `', ARGV[2])
-for i = 2, #KEYS do
-	if ARGV[i + 1] == '' then redis.call('DEL', KEYS[i]) else redis.call('SET', KEYS[i], ARGV[i + 1]) end
+redis.call('SET', KEYS[2], ARGV[3], 'PX', ARGV[4])
+for i = 3, #KEYS do
+	if ARGV[i + 2] == '' then redis.call('DEL', KEYS[i]) else redis.call('SET', KEYS[i], ARGV[i + 2]) end
 end
-for i = #KEYS + 2, #ARGV, 2 do
+for i = #KEYS + 3, #ARGV, 2 do
 	if ARGV[i + 1] == '' then redis.call('HDEL', index, ARGV[i]) else redis.call('HSET', index, ARGV[i], ARGV[i + 1]) end
 end
 return 1`
@@ -54,7 +57,13 @@ func (s *Store) CommitAccounts(ctx context.Context, revision string, put []token
 	if err != nil {
 		return err
 	}
-	keys, args := []string{s.keys.index()}, []string{revision, rand.Text()}
+	nextRevision := rand.Text()
+	change, err := json.Marshal(changeRecord{Revision: nextRevision, Names: names})
+	if err != nil {
+		return fmt.Errorf("redis: encoding a change record: %w", err)
+	}
+	keys := []string{s.keys.index(), s.keys.change(revision)}
+	args := []string{revision, nextRevision, string(change), number(changeLife.Milliseconds())}
 	for i, name := range names {
 		old, _ := stored[i].account(name) // a damaged record can be replaced too
 		for _, key := range old.Keys() {

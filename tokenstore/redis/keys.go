@@ -21,15 +21,17 @@ func newKeys(prefix string) keys {
 func (k keys) tokenPrefix() string                { return string(k) + "t:" }
 func (k keys) token(id tokenstore.TokenID) string { return k.tokenPrefix() + id.String() }
 func (k keys) epoch(e tokenstore.Epoch) string    { return fmt.Sprintf("%se:%016x", k, uint64(e)) }
+func (k keys) apiKeys() string                    { return string(k) + "keys" }
 func (k keys) mark(key string) string             { return string(k) + "m:" + digest(key) }
 
 // These share a cluster slot, so that one script can change them together. Only
 // a key's first braces count, so a name's own do no harm.
-func (k keys) format() string             { return string(k) + "{accounts}:format" }
-func (k keys) index() string              { return string(k) + "{accounts}:index" }
-func (k keys) gateways() string           { return string(k) + "{accounts}:gateways" }
-func (k keys) account(name string) string { return string(k) + "{accounts}:a:" + name }
-func (k keys) facts(name string) string   { return string(k) + "{accounts}:x:" + name }
+func (k keys) format() string                { return string(k) + "{accounts}:format" }
+func (k keys) index() string                 { return string(k) + "{accounts}:index" }
+func (k keys) gateways() string              { return string(k) + "{accounts}:gateways" }
+func (k keys) account(name string) string    { return string(k) + "{accounts}:a:" + name }
+func (k keys) facts(name string) string      { return string(k) + "{accounts}:x:" + name }
+func (k keys) change(revision string) string { return string(k) + "{accounts}:c:" + revision }
 
 // rates returns a key for each limit, all in one slot.
 func (k keys) rates(subject string, limits []tokenstore.RateLimit) []string {
@@ -42,11 +44,14 @@ func (k keys) rates(subject string, limits []tokenstore.RateLimit) []string {
 
 func (k keys) group(group string) string { return string(k) + "c:{" + digest(group) + "}" }
 
-// counter returns the keys of a counter's group, failures and unsettled attempts.
+func (k keys) lockOuts(group string) string { return k.group(group) + ":locked" }
+
+// counter returns the keys of a counter's group, failures and unsettled attempts, and
+// of its group's lock-outs.
 func (k keys) counter(c tokenstore.Counter) []string {
 	group := k.group(c.Group)
 	own := group + ":" + digest(c.Key)
-	return []string{group, own + ":failed", own + ":open"}
+	return []string{group, own + ":failed", own + ":open", k.lockOuts(c.Group)}
 }
 
 func (k keys) tokenID(key string) (id tokenstore.TokenID, ok bool) {

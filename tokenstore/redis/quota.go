@@ -12,7 +12,7 @@ import (
 )
 
 // Each epoch has a sorted set of its tokens' IDs by time of expiry. It serves
-// only to count them: whether a token exists is for the token's own key to say.
+// to count and to list them. Whether a token exists is for the token's own key to say.
 
 // keepFunction extends a key's life and never shortens it.
 const keepFunction = `

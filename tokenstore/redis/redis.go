@@ -166,6 +166,9 @@ func (s *Store) invalidated(keys []rueidis.RedisMessage) {
 }
 
 var (
-	_ tokenstore.Extended = (*Store)(nil)
-	_ tokenstore.Rates    = (*Store)(nil)
+	_ tokenstore.Extended     = (*Store)(nil)
+	_ tokenstore.Rates        = (*Store)(nil)
+	_ tokenstore.AccountIndex = (*Store)(nil)
+	_ tokenstore.TokenIndex   = (*Store)(nil)
+	_ tokenstore.LockOuts     = (*Store)(nil)
 )

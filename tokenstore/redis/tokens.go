@@ -32,13 +32,15 @@ func (s *Store) Issue(ctx context.Context, token tokenstore.Token, quota tokenst
 		return err
 	}
 	key := s.keys.token(token.ID())
-	_, err := s.one(ctx, durable, on("SET", key, string(record.Encode(token)), "PX", ttl(token.Expires.Add(record.Linger).Sub(token.Issued))))
+	_, err := s.one(ctx, durable, on("SET", key, string(record.Encode(token)), "PX", ttl(record.KeepUntil(token).Sub(token.Issued))))
 	if err != nil {
 		// Nobody gets this token, and retries must not use up the quota. If Redis
 		// cannot be told, it stays counted until it expires.
 		_, _ = s.send(ctx, plain, on("DEL", key), s.release(token))
+		return err
 	}
-	return err
+	s.indexKeys(ctx, token)
+	return nil
 }
 
 // PutTokens stores tokens in pipelined batches.
@@ -47,6 +49,7 @@ func (s *Store) PutTokens(ctx context.Context, tokens []tokenstore.Token) error 
 		if err := s.putBatch(ctx, batch); err != nil {
 			return err
 		}
+		s.indexKeys(ctx, batch...)
 	}
 	return nil
 }
@@ -63,7 +66,7 @@ func (s *Store) putBatch(ctx context.Context, tokens []tokenstore.Token) error {
 	)
 	for id, token := range latest {
 		ids = append(ids, id)
-		sets = append(sets, on("SET", s.keys.token(id), string(record.Encode(token)), "PX", ttl(time.Until(token.Expires.Add(record.Linger))), "GET"))
+		sets = append(sets, on("SET", s.keys.token(id), string(record.Encode(token)), "PX", ttl(time.Until(record.KeepUntil(token))), "GET"))
 		byEpoch[token.Epoch] = append(byEpoch[token.Epoch], token)
 	}
 	replaced, err := s.send(ctx, durable, sets...)
@@ -99,7 +102,11 @@ func (s *Store) Token(ctx context.Context, id tokenstore.TokenID) (tokenstore.To
 	if result, err = s.one(ctx, tracked, on("GET", key)); err != nil {
 		return tokenstore.Token{}, err
 	}
-	return decodeToken(id, result)
+	token, err := decodeToken(id, result)
+	if err == nil {
+		s.indexKeys(ctx, token)
+	}
+	return token, err
 }
 
 func decodeToken(id tokenstore.TokenID, result rueidis.RedisResult) (token tokenstore.Token, err error) {
@@ -136,6 +143,9 @@ func (s *Store) DeleteToken(ctx context.Context, id tokenstore.TokenID) error {
 	s.report(tokenstore.Change{Token: id})
 	if token, decodeErr := decodeToken(id, result); decodeErr == nil {
 		_, _ = s.one(ctx, plain, s.release(token)) // at worst it stays counted until it expires
+		if token.Name != "" {
+			_, _ = s.one(ctx, plain, s.unindexKey(token)) // readers skip an ID without a record
+		}
 	}
 	return err
 }

@@ -49,6 +49,14 @@ func Run(t *testing.T, open func(*testing.T) tokenstore.Store) {
 		{"RatesTakeAllOrNothing", ratesTakeAllOrNothing},
 		{"RatesKeepApart", ratesKeepApart},
 		{"RatesCannotOvershoot", ratesCannotOvershoot},
+		{"AccountsAreFoundInBatches", accountsAreFoundInBatches},
+		{"ChangedAccountsAreNamed", changedAccountsAreNamed},
+		{"TokensAreFoundByEpoch", tokensAreFoundByEpoch},
+		{"ManyTokensAreWholeOrRefused", manyTokensAreWholeOrRefused},
+		{"KeysAreListedUntilTheyExpire", keysAreListedUntilTheyExpire},
+		{"ExpiredKeysKeepTheirNames", expiredKeysKeepTheirNames},
+		{"LockOutsAreListed", lockOutsAreListed},
+		{"MigratingNewDataDoesNothing", migratingNewDataDoesNothing},
 		{"ClosedStoreDoesNotAnswer", closedStoreDoesNotAnswer},
 	} {
 		t.Run(test.name, func(t *testing.T) {

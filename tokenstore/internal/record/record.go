@@ -41,6 +41,20 @@ const (
 // sweep or needs the room. A request that is still open ends once the record is gone.
 const Linger = 5 * time.Minute
 
+// KeyLinger is how long a store keeps the record of an API key past its expiry.
+const KeyLinger = 7 * 24 * time.Hour
+
+// MaxIndexed is the most tokens that [tokenstore.TokenIndex] returns for some epochs.
+const MaxIndexed = 10_000
+
+// KeepUntil returns when a store may drop a token's record unasked.
+func KeepUntil(t tokenstore.Token) time.Time {
+	if t.Name != "" {
+		return t.Expires.Add(KeyLinger)
+	}
+	return t.Expires.Add(Linger)
+}
+
 var errDamaged = errors.New("a token's record is damaged")
 
 // Encode returns the record of a token. The ID is left out, being its key.
@@ -113,6 +127,20 @@ func setFields(t *tokenstore.Token, fields []string) bool {
 		}
 	}
 	return true
+}
+
+// Peek returns a record's epoch, and whether it is that of an API key. For an ordinary
+// token it allocates nothing.
+func Peek(data []byte) (epoch tokenstore.Epoch, isKey bool) {
+	if len(data) <= headSize {
+		return 0, false
+	}
+	epoch = tokenstore.Epoch(binary.BigEndian.Uint64(data[hashRest:]))
+	if restricted := data[headSize] == 0; !restricted {
+		return epoch, false
+	}
+	token, err := Decode(tokenstore.TokenID{}, data)
+	return epoch, err == nil && token.Name != ""
 }
 
 // Decode reads a record. The token shares no memory with data.
