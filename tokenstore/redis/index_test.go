@@ -40,6 +40,9 @@ func TestKeysOfEarlierReleasesAreIndexedWhenRead(t *testing.T) {
 	equal(t, indexed(), 0)
 	must(t, second(g.Token(ctx, keys[0].ID())))
 	equal(t, indexed(), 1)
+	_, _, err := g.ListTokens(ctx, "", 1000)
+	must(t, err)
+	equal(t, indexed(), 2)
 }
 
 func TestAKeysRecordOutlastsItByAWeek(t *testing.T) {

@@ -78,8 +78,13 @@ func (s *Store) ListTokens(ctx context.Context, cursor string, limit int) (token
 			at.master++
 		}
 	}
-	if tokens, err = s.readTokens(ctx, ids); err != nil || at.master == len(v.links) {
-		return tokens, "", err
+	tokens, err = s.readTokens(ctx, ids)
+	if err != nil {
+		return nil, "", err
+	}
+	s.indexKeys(ctx, tokens...)
+	if at.master == len(v.links) {
+		return tokens, "", nil
 	}
 	return tokens, fmt.Sprintf(positionFormat, at.master, at.scan, at.servers), nil
 }
