@@ -2,6 +2,7 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -20,7 +21,13 @@ const binaryVariable = "GATEHOUSE_TEST_BINARY"
 
 var buildFlags []string
 
+// TestMain builds the binary once for all tests. Under -short it runs nothing.
 func TestMain(m *testing.M) {
+	flag.Parse()
+	if testing.Short() {
+		fmt.Println("-short skips the tests of the built binary")
+		return
+	}
 	if os.Getenv(binaryVariable) == "" {
 		dir, err := os.MkdirTemp("", "gatehouse-e2e-")
 		if err != nil {
@@ -28,7 +35,8 @@ func TestMain(m *testing.M) {
 		}
 		defer os.RemoveAll(dir)
 		binary := filepath.Join(dir, "caddy")
-		if output, err := exec.Command("go", slices.Concat([]string{"build", "-o", binary}, buildFlags, []string{"../cmd/caddy"})...).CombinedOutput(); err != nil {
+		args := slices.Concat([]string{"build", "-o", binary}, buildFlags, []string{"../cmd/caddy"})
+		if output, err := exec.Command("go", args...).CombinedOutput(); err != nil {
 			panic(fmt.Sprintf("%v\n%s", err, output))
 		}
 		os.Setenv(binaryVariable, binary)

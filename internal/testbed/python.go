@@ -9,6 +9,7 @@ import (
 // it lacks one of these, which are separated by commas.
 func Python(t testing.TB, modules string) string {
 	t.Helper()
+	SkipIfShort(t)
 	if exec.Command(systemPython, "-c", "import "+modules).Run() != nil {
 		Skip(t, "Debian's Python lacks one of "+modules+"; scripts/test installs them")
 	}

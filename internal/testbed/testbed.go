@@ -24,6 +24,7 @@ func Skip(t testing.TB, reason string) {
 // Need returns the path of a program, or skips the test.
 func Need(t testing.TB, program string) string {
 	t.Helper()
+	SkipIfShort(t)
 	for _, name := range []string{program, filepath.Join("/usr/sbin", program)} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path
@@ -56,6 +57,7 @@ type Process struct {
 // Start runs a command until the test ends, and keeps what it prints.
 func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
+	SkipIfShort(t)
 	p := &Process{Cmd: cmd, exited: make(chan struct{})}
 	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = p, p, time.Second
 	if err := cmd.Start(); err != nil {
@@ -67,7 +69,8 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	}()
 	t.Cleanup(func() {
 		p.Kill()
-		if output := p.Output(); t.Failed() {
+		if t.Failed() {
+			output := p.Output()
 			t.Logf("%s printed:\n%s", filepath.Base(cmd.Path), output[max(0, len(output)-6000):])
 		}
 	})
@@ -102,4 +105,13 @@ func (p *Process) Output() string {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.output.String()
+}
+
+// SkipIfShort skips a test that is too slow for `go test -short`. Need, Python
+// and Start call it, so a test that uses a server does not have to.
+func SkipIfShort(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("-short runs no test that starts another program")
+	}
 }
