@@ -89,8 +89,14 @@ func TestTakingAccessAwayReachesProvidersTokens(t *testing.T) {
 	g.dead(old)
 
 	fresh(ann)
-	brief := i.sign(forAPI, payload{"exp": time.Now().Unix() + 4})
-	g.openEvents(brief).breaks()
+	var brief string
+	var events stream
+	beforeExpiry(t, func(lifetime time.Duration) (err error) {
+		brief = i.sign(forAPI, payload{"exp": time.Now().Add(lifetime).Unix()})
+		events, err = g.tryStream("/events", brief)
+		return err
+	})
+	events.breaks()
 	g.notAccepted(brief, "expired")
 }
 

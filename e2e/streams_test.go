@@ -3,6 +3,7 @@ package e2e
 import (
 	"bufio"
 	"context"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -31,12 +32,20 @@ type socket struct {
 
 func (g *gateway) openSocket(token string) socket {
 	g.t.Helper()
+	s, err := g.trySocket(token)
+	must(g.t, err)
+	return s
+}
+
+func (g *gateway) trySocket(token string) (socket, error) {
 	conn, _, err := websocket.Dial(g.t.Context(), g.url+"/socket", &websocket.DialOptions{ //nolint:bodyclose // the library does
 		HTTPClient: g.client, HTTPHeader: http.Header{"Authorization": {"bearer " + token}},
 	})
-	must(g.t, err)
+	if err != nil {
+		return socket{}, err
+	}
 	g.t.Cleanup(func() { _ = conn.CloseNow() })
-	return socket{g.t, conn}
+	return socket{g.t, conn}, nil
 }
 
 func (s socket) echoes() {
@@ -63,11 +72,42 @@ type stream struct {
 
 func (g *gateway) openStream(path, token string) stream {
 	g.t.Helper()
-	response, err := g.client.Do(g.request("GET", path, "", "Authorization", "bearer "+token))
+	s, err := g.tryStream(path, token)
 	must(g.t, err)
+	return s
+}
+
+func (g *gateway) tryStream(path, token string) (stream, error) {
+	response, err := g.client.Do(g.request("GET", path, "", "Authorization", "bearer "+token))
+	if err != nil {
+		return stream{}, err
+	}
 	g.t.Cleanup(func() { response.Body.Close() })
-	equal(g.t, response.StatusCode, http.StatusOK)
-	return stream{g.t, response.Body}
+	if response.StatusCode != http.StatusOK {
+		return stream{}, fmt.Errorf("GET %s got %d, want 200", path, response.StatusCode)
+	}
+	return stream{g.t, response.Body}, nil
+}
+
+// beforeExpiry is for a test that opens requests and then waits for their token to
+// expire. open obtains a token with the given lifetime and opens the requests. If the
+// machine is so slow that the token may have expired first, beforeExpiry calls it
+// again with twice the lifetime. An error that comes sooner fails the test.
+func beforeExpiry(t *testing.T, open func(lifetime time.Duration) error) {
+	t.Helper()
+	for lifetime := 2 * time.Second; lifetime < patience; lifetime *= 2 {
+		// An expiry may be rounded down to a whole second.
+		earliestExpiry := time.Now().Add(lifetime - time.Second)
+		err := open(lifetime)
+		if err == nil {
+			return
+		}
+		if time.Now().Before(earliestExpiry) {
+			t.Fatal(err)
+		}
+		t.Logf("with a lifetime of %v: %v", lifetime, err)
+	}
+	t.Fatal("the requests could not be opened with any token lifetime")
 }
 
 // openEvents returns once the first event has come, while the backend holds on.
@@ -159,13 +199,29 @@ func TestStreamsFromBeforeAReloadEndToo(t *testing.T) {
 }
 
 func TestExpiryEndsSocketsAndRevocationEndsAFileToo(t *testing.T) {
-	g := newGateway(t, config{app: alice + "token_lifetime 3s", site: "gatehouse\nfile_server /large\nreverse_proxy /socket BACKEND"})
-	writeFile(t, g.path("large"), "")
-	must(t, os.Truncate(g.path("large"), 1<<32))
-	g.run()
-	token := g.aliceToken()
-	socket, file := g.openSocket(token), g.openStream("/large", token)
-	socket.ends()
+	var (
+		g     *gateway
+		token string
+		ws    socket
+		file  stream
+	)
+	beforeExpiry(t, func(lifetime time.Duration) (err error) {
+		g = newGateway(t, config{
+			app:  alice + "token_lifetime " + lifetime.String(),
+			site: "gatehouse\nfile_server /large\nreverse_proxy /socket BACKEND",
+		})
+		writeFile(t, g.path("large"), "")
+		must(t, os.Truncate(g.path("large"), 1<<32))
+		g.run()
+		token = g.aliceToken()
+		ws, err = g.trySocket(token)
+		if err != nil {
+			return err
+		}
+		file, err = g.tryStream("/large", token)
+		return err
+	})
+	ws.ends()
 	g.dead(token)
 	g.signOut(token).is(200)
 	testbed.Eventually(t, "both are ended", func() bool { return g.metric("caddy_gatehouse_streams_ended_total") == 2 })

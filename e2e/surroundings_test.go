@@ -127,38 +127,71 @@ func TestARefusalDoesNotWaitForTheBody(t *testing.T) {
 }
 
 func TestExpiryLetsARequestFinishAndRevocationDoesNot(t *testing.T) {
-	g := start(t, config{app: alice + "token_lifetime 4s"})
-	upload := func(token string) (*io.PipeWriter, chan int) {
-		body, more := io.Pipe()
-		request, status := g.request("POST", "/x", "", "Authorization", "bearer "+token), make(chan int, 1)
-		request.Body, request.ContentLength = body, -1
-		go func() {
-			response, err := g.client.Do(request)
-			if err != nil {
-				status <- 0
-				return
-			}
-			response.Body.Close()
-			status <- response.StatusCode
-		}()
-		_, err := io.WriteString(more, "start")
-		must(t, err)
-		t.Cleanup(func() { more.Close() })
-		return more, status
-	}
-	kept, revoked := g.aliceToken(), g.aliceToken()
-	keptBody, keptStatus := upload(kept)
-	_, revokedStatus := upload(revoked)
-	events := g.openEvents(revoked)
-	g.awaitOpen(3)
+	var (
+		g                         *gateway
+		kept, revoked             string
+		keptUpload, revokedUpload openUpload
+		events                    stream
+	)
+	beforeExpiry(t, func(lifetime time.Duration) (err error) {
+		g = start(t, config{app: alice + "token_lifetime " + lifetime.String()})
+		kept, revoked = g.aliceToken(), g.aliceToken()
+		keptUpload, err = g.tryUpload(kept)
+		if err != nil {
+			return err
+		}
+		revokedUpload, err = g.tryUpload(revoked)
+		if err != nil {
+			return err
+		}
+		events, err = g.tryStream("/events", revoked)
+		return err
+	})
 	events.breaks()
 	g.dead(kept, revoked)
 	g.aliceToken() // issuing clears away expired tokens
 	g.awaitOpen(2)
 	g.signOut(revoked).is(200)
-	equal(t, <-revokedStatus == http.StatusOK, false)
-	must(t, keptBody.Close())
-	equal(t, <-keptStatus, http.StatusOK)
+	equal(t, <-revokedUpload.status == http.StatusOK, false)
+	must(t, keptUpload.body.Close())
+	equal(t, <-keptUpload.status, http.StatusOK)
+}
+
+// An openUpload is a POST whose body has not ended.
+type openUpload struct {
+	body *io.PipeWriter
+	// status gets the reply's status, or 0 if the connection broke.
+	status chan int
+}
+
+// tryUpload starts an upload, and waits until the backend has it or it has been refused.
+func (g *gateway) tryUpload(token string) (openUpload, error) {
+	reader, writer := io.Pipe()
+	g.t.Cleanup(func() { writer.Close() })
+	request := g.request("POST", "/x", "", "Authorization", "bearer "+token)
+	request.Body = reader
+	request.ContentLength = -1
+	before := g.backend.requests.Load()
+	status := make(chan int, 1)
+	go func() {
+		response, err := g.client.Do(request)
+		if err != nil {
+			status <- 0
+			return
+		}
+		response.Body.Close()
+		status <- response.StatusCode
+	}()
+	if _, err := io.WriteString(writer, "start"); err != nil {
+		return openUpload{}, err
+	}
+	testbed.Eventually(g.t, "the upload has arrived or been refused", func() bool {
+		return g.backend.requests.Load() > before || len(status) > 0
+	})
+	if len(status) > 0 {
+		return openUpload{}, fmt.Errorf("the upload ended with %d", <-status)
+	}
+	return openUpload{body: writer, status: status}, nil
 }
 
 func TestRevocationEndsAnIdleFastCGIStreamForItsClient(t *testing.T) {
