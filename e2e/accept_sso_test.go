@@ -18,6 +18,7 @@ func (g *gateway) notAccepted(token, reason string) {
 
 // This provider gives both kinds of token the same audience.
 func TestAcceptSSO(t *testing.T) {
+	t.Parallel()
 	p := startProvider(t)
 	tess := block("technician tess", "email test-user@zitadel.ch", "roles base")
 	g := start(t, config{app: tess + bob + p.block("corp", "resource web", "role Support helpdesk"), directive: "accept token sso"})
@@ -46,6 +47,7 @@ func TestAcceptSSO(t *testing.T) {
 }
 
 func TestTakingAccessAwayReachesProvidersTokens(t *testing.T) {
+	t.Parallel()
 	i := startIssuer(t, "", "public")
 	sso := i.block("resource api")
 	g := start(t, config{app: annByEmail + sso, directive: "accept sso"})

@@ -30,6 +30,7 @@ func (g *gateway) assertion(token string, header ...string) string {
 }
 
 func TestAssertion(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{directive: "assertion backend"})
 	g.cliWith("ann's password", "account", "add", "Änn", "--password-stdin", "--email", "ann@example.com", "--role", "a", "--role", "b")
 	token := g.signIn("änn", "ann's password").token()
@@ -59,6 +60,7 @@ func TestAssertion(t *testing.T) {
 }
 
 func TestABearerAssertionIsInNoLog(t *testing.T) {
+	t.Parallel()
 	guard := block("&(guard)", block("gatehouse", "assertion backend bearer"))
 	g := start(t, config{global: "debug", app: alice, site: "log\n" + block("route", "invoke guard", "rewrite /old /x", "reverse_proxy BACKEND"), after: guard})
 	token := g.aliceToken()

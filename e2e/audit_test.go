@@ -10,6 +10,7 @@ const guid = "0F8FAD5B-D9CB-469F-A165-70867728950E"
 
 // Every log is on, at debug level, while each kind of secret goes through.
 func TestAuditTrailHoldsNoSecret(t *testing.T) {
+	t.Parallel()
 	p := startProvider(t)
 	g := start(t, config{
 		global: "debug", app: alice + app + p.block("corp", "enroll Support") + block("limits", "account_address_failures 2"),
@@ -65,6 +66,7 @@ func TestAuditTrailHoldsNoSecret(t *testing.T) {
 }
 
 func TestABrokenReplyIsLoggedWithItsRequestButNoAssertion(t *testing.T) {
+	t.Parallel()
 	for _, proxy := range []string{"", "header_up -X-Gatehouse-User"} {
 		g := start(t, config{app: alice, site: block("gatehouse", "assertion backend") + block("reverse_proxy BACKEND", proxy)})
 		if _, err := g.try("GET", "/broken", "", "Authorization", "bearer "+g.aliceToken()); err == nil {
@@ -80,6 +82,7 @@ func TestABrokenReplyIsLoggedWithItsRequestButNoAssertion(t *testing.T) {
 }
 
 func TestAuditLogCanHaveItsOwnFile(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice, global: block("log audit", "output file audit.log", "include gatehouse.audit")})
 	g.aliceToken()
 	g.stop()
@@ -88,6 +91,7 @@ func TestAuditLogCanHaveItsOwnFile(t *testing.T) {
 }
 
 func TestMetricsSurviveReloads(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice})
 	token := g.aliceToken()
 	g.works(token)

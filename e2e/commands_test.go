@@ -32,6 +32,7 @@ func (g *gateway) addApplication(name string) (secret string) {
 }
 
 func TestStoredTechnician(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice})
 	contains(t, g.exec("7 chars\n", "gatehouse", "account", "add", "ann", "--password-stdin").stderr, "at least 8")
 	contains(t, g.cliFails("account", "add", "ann"), "--password-stdin")
@@ -69,6 +70,7 @@ func TestStoredTechnician(t *testing.T) {
 }
 
 func TestStoredApplication(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{})
 	first := g.addApplication("job")
 	old := g.signInClient("job", first).token()
@@ -95,6 +97,7 @@ func TestStoredApplication(t *testing.T) {
 }
 
 func TestListingAndRevokingTokens(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice + bob + app})
 	equal(t, strings.TrimSpace(g.cli("token", "list", "--json")), "[]")
 	first, second, bobs := g.aliceToken(), g.aliceToken(), g.bobToken()
@@ -143,6 +146,7 @@ func utf16File(text string) string {
 }
 
 func TestImport(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice})
 	file := writeFile(t, g.path("people.csv"), utf16File("#TYPE Person\r\nRoles\tName\tEMAIL\tPassword Hash\tDept\r\n"+
 		"a, b\tZoë\tzoe@example.com\t"+hash("zoë's password")+"\tIT\r\n\t\t\t\t\r\n\tyan\t\t\t\r\n"))
@@ -169,6 +173,7 @@ func TestImport(t *testing.T) {
 }
 
 func TestBackupAndRestore(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice})
 	secret := g.addApplication("job")
 	declared, stored, revokedBefore := g.aliceToken(), g.signInClient("job", secret).token(), g.aliceToken()
@@ -209,6 +214,7 @@ func TestBackupAndRestore(t *testing.T) {
 }
 
 func TestFindingTheServer(t *testing.T) {
+	t.Parallel()
 	g := newGateway(t, config{})
 	contains(t, g.cliFails("account", "list"), "no server is running at "+testbed.Address(g.admin))
 	contains(t, g.cliFails("account", "lst"), `no command "lst"`)

@@ -127,6 +127,7 @@ func TestFullDisk(t *testing.T) {
 }
 
 func TestDamagedStoreIsRefused(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice})
 	g.aliceToken()
 	g.stop()

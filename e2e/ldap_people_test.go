@@ -27,6 +27,7 @@ func (g *gateway) awaitDeath(token string) {
 }
 
 func TestLDAPAccountsFollowPeople(t *testing.T) {
+	t.Parallel()
 	directory := testbed.StartSlapd(t)
 	directory.AddUser(t, "carl")
 	directory.SetMembers(t, "devs", directory.UserDN("bob"), directory.UserDN("bobby"), directory.UserDN("carl"), directory.UserDN("carlos"))
@@ -80,6 +81,7 @@ func TestLDAPAccountsFollowPeople(t *testing.T) {
 }
 
 func TestKerberosIsPinnedThroughTheDirectory(t *testing.T) {
+	t.Parallel()
 	directory, kdc := testbed.StartSlapd(t), testbed.StartKDC(t)
 	domain := strings.Replace(slapdDomain(directory, "keytab "+kdc.Keytab, "recheck 1h"), "corp.example", kdc.Realm, 1)
 	g := start(t, config{directive: "accept windows", app: domainAlice + domain})
@@ -95,6 +97,7 @@ func TestKerberosIsPinnedThroughTheDirectory(t *testing.T) {
 }
 
 func TestUPNs(t *testing.T) {
+	t.Parallel()
 	directory := testbed.StartSlapd(t)
 	directory.AddUser(t, "adoe", "userPrincipalName: ann.doe@mail.example")
 	directory.AddUser(t, "rsmith", "userPrincipalName: bob@corp.example")

@@ -16,6 +16,7 @@ func slapdDomain(directory *testbed.Slapd, lines ...string) string {
 var domainAlice = block("technician ali", `login CORP\alice`, "email ali@example.com", "roles own", "password_hash "+hash("local password"))
 
 func TestLDAPSignIn(t *testing.T) {
+	t.Parallel()
 	directory, other := testbed.StartSlapd(t), testbed.StartSlapd(t)
 	second := block("domain OTHER", "ldap ldap://"+testbed.Address(testbed.Port(t))+" "+other.TLSURL, "ca "+other.CAFile, "base_dn "+other.BaseDN,
 		fmt.Sprintf("bind %s %s", other.BindUser, other.BindPassword))
@@ -44,6 +45,7 @@ func TestLDAPSignIn(t *testing.T) {
 }
 
 func TestLDAPGuessingIsThrottledByAccount(t *testing.T) {
+	t.Parallel()
 	directory := testbed.StartSlapd(t)
 	g := start(t, config{app: domainAlice + slapdDomain(directory)})
 	// The directory takes the last two for alice as well.
@@ -53,6 +55,7 @@ func TestLDAPGuessingIsThrottledByAccount(t *testing.T) {
 }
 
 func TestLDAPRecheckAndOutage(t *testing.T) {
+	t.Parallel()
 	directory := testbed.StartSlapd(t)
 	directory.SetMembers(t, "devs", directory.UserDN("alice"), directory.UserDN("bob"))
 	g := start(t, config{app: domainAlice + block("limits", "account_address_failures 2") + slapdDomain(directory, "recheck 1s", "role staff helpdesk", "enroll devs")})

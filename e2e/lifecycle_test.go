@@ -13,6 +13,7 @@ import (
 )
 
 func TestTokensOutliveTheProcess(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice + app})
 	tokens := []string{g.aliceToken()}
 
@@ -44,6 +45,7 @@ func TestTokensOutliveTheProcess(t *testing.T) {
 }
 
 func TestAFileServesOneProcess(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice})
 	token := g.aliceToken()
 	equal(t, g.exec("", "validate").code, 0)
@@ -93,6 +95,7 @@ func changesKillTokens(t *testing.T, rest string) {
 }
 
 func TestTokensDieWithTheirSecret(t *testing.T) {
+	t.Parallel()
 	with := func(hashes ...string) string { return block("application a", "secret_hash "+strings.Join(hashes, " ")) }
 	g := start(t, config{app: with(digest("old"))})
 	old := g.signInClient("a", "old").token()
@@ -106,6 +109,7 @@ func TestTokensDieWithTheirSecret(t *testing.T) {
 }
 
 func TestAFailedLoadChangesNothing(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice + bob})
 	token := g.bobToken()
 	g.cli("account", "add", "stored", "--email", "taken@example.com")
@@ -135,6 +139,7 @@ func TestAFailedLoadChangesNothing(t *testing.T) {
 }
 
 func TestJSONConfigAndPlaceholders(t *testing.T) {
+	t.Parallel()
 	g := newGateway(t, config{})
 	writeFile(t, g.path("hash.txt"), "\ufeff"+hash(bobPassword)+"\r\n")
 	writeFile(t, g.path("caddy.json"), fmt.Sprintf(`{"apps": {
@@ -160,6 +165,7 @@ func TestJSONConfigAndPlaceholders(t *testing.T) {
 }
 
 func TestUnsafeServersAreWarnedOf(t *testing.T) {
+	t.Parallel()
 	const warning = "in plain HTTP"
 	g := newGateway(t, config{})
 	for site, warns := range map[string]bool{
@@ -183,6 +189,7 @@ func TestUnsafeServersAreWarnedOf(t *testing.T) {
 }
 
 func TestAProxyThatNoSampleFindsIsWarnedOfAtItsFirstRequest(t *testing.T) {
+	t.Parallel()
 	const warning = "add trusted_proxies_strict"
 	g := start(t, config{global: block("servers", "trusted_proxies static 127.7.7.7")})
 	g.dead("")

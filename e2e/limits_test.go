@@ -12,6 +12,7 @@ import (
 func from(address string) []string { return []string{"X-Forwarded-For", address} }
 
 func TestGuessingOneAccount(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{global: behindProxy, app: alice + bob + app})
 	token := g.aliceToken()
 	spellings := []string{"alice", "ALICE", " Alice", "alice@example.com"}
@@ -52,6 +53,7 @@ func TestGuessingOneAccount(t *testing.T) {
 }
 
 func TestGuessingFromOneAddress(t *testing.T) {
+	t.Parallel()
 	// No proxy is trusted, so the header changes nothing.
 	g := start(t, config{app: alice})
 	equal(t, inParallel(120, func(i int) int {

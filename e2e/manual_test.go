@@ -20,6 +20,7 @@ func example(t *testing.T, page, language string) string {
 }
 
 func TestExamplesOfTheManualRun(t *testing.T) {
+	t.Parallel()
 	python := testbed.Python(t, "jwt, requests, cryptography")
 	testbed.Need(t, "curl")
 	testbed.Need(t, "openssl")

@@ -42,6 +42,7 @@ func (g *gateway) resourceMetadata(path, resource string) *oauthex.ProtectedReso
 
 // The client and the backend are go-oidc and x/oauth2, and are given no endpoint.
 func TestAClientThatHasOnlyTheURL(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: app})
 	for _, c := range []struct{ route, url, basePath, call string }{
 		{"handle", "", "/api", "/x"},
@@ -78,6 +79,7 @@ func TestAClientThatHasOnlyTheURL(t *testing.T) {
 }
 
 func TestMetadataIsTheSameForEveryHost(t *testing.T) {
+	t.Parallel()
 	const api = "https://api.example.com/api"
 	g := start(t, config{app: bob, site: inside(t, "discovery.md", "api.example.com")})
 	challenge := regexp.MustCompile("WWW-Authenticate: (.*)").FindStringSubmatch(readFile(t, "../docs/discovery.md"))[1]
@@ -100,6 +102,7 @@ func TestMetadataIsTheSameForEveryHost(t *testing.T) {
 }
 
 func TestBearerComesBeforeNegotiate(t *testing.T) {
+	t.Parallel()
 	kdc, p := testbed.StartKDC(t), startProvider(t)
 	c := config{app: block("domain EX", "realm example.test", "keytab "+kdc.Keytab) + startProvider(t).block("ids") + p.block("corp", "resource web"), directive: "accept windows sso"}
 	g := start(t, c)
@@ -134,6 +137,7 @@ func (p *provider) signsIn(_ context.Context, args *auth.AuthorizationArgs) (*au
 }
 
 func TestMCPFromTheFirstRefusalToAToolCall(t *testing.T) {
+	t.Parallel()
 	tools := mcp.NewServer(&mcp.Implementation{Name: "tools", Version: "1"}, nil)
 	mcp.AddTool(tools, &mcp.Tool{Name: "whoami"}, func(_ context.Context, call *mcp.CallToolRequest, _ struct{}) (*mcp.CallToolResult, map[string]string, error) {
 		return nil, seen{Header: call.Extra.Header}.identity(), nil

@@ -94,6 +94,7 @@ func (g *gateway) acting(token string) string {
 }
 
 func TestServeInFrontOfAnAlloyServer(t *testing.T) {
+	t.Parallel()
 	a, g := startAlloy(t, false), newGateway(t, config{})
 	a.padding = strings.Repeat("x", 8000)
 	args := []string{"gatehouse", "serve", "--from", g.url, "--to", a.server.Listener.Addr().String(), "--relay"}
@@ -131,6 +132,7 @@ func TestServeInFrontOfAnAlloyServer(t *testing.T) {
 }
 
 func TestRelayUnderRulesAndBesideOtherSites(t *testing.T) {
+	t.Parallel()
 	a, other, p := startAlloy(t, false), startAlloy(t, false), startProvider(t)
 	elsewhere, plain := testbed.Port(t), testbed.Port(t)
 	c := config{
@@ -173,6 +175,7 @@ func authority(t *testing.T, server *httptest.Server) string {
 }
 
 func TestPasswordsGoOnlyOverVerifiedTLS(t *testing.T) {
+	t.Parallel()
 	a := startAlloy(t, true)
 	g := start(t, config{directive: a.relay("enroll")})
 	g.signIn("ann", "theirs").is(503)
@@ -185,6 +188,7 @@ func TestPasswordsGoOnlyOverVerifiedTLS(t *testing.T) {
 }
 
 func TestBackendToken(t *testing.T) {
+	t.Parallel()
 	a := startAlloy(t, false)
 	directive := []string{"public /api/open", a.backendToken("for admin", "client {env.ID} {env.SECRET}"), a.backendToken("for introspect", "user reader theirs")}
 	g := newGateway(t, config{app: alice + bob + app, site: "log\n" + a.site(directive...), global: "debug"})
@@ -218,6 +222,7 @@ func TestBackendToken(t *testing.T) {
 
 // The tokens come from zitadel's server. Its endpoint is at /oauth/token.
 func TestBothWaysAgainstARealOAuthServer(t *testing.T) {
+	t.Parallel()
 	p := startProvider(t)
 	g := start(t, config{app: bob, site: block("gatehouse", block("relay "+p.server.URL+"/oauth", "enroll", authority(t, p.server))) + "reverse_proxy BACKEND"})
 	contains(t, g.cli("check"), "its token endpoint answers")
@@ -235,6 +240,7 @@ func TestBothWaysAgainstARealOAuthServer(t *testing.T) {
 }
 
 func TestApplicationsWithTheirOwnSecretOrNone(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{})
 	lacks(t, g.cliWith("an old secret\r\n", "account", "add", "old", "--application", "--secret-stdin"), "secret")
 	g.works(g.signInClient("old", "an old secret").token())
@@ -246,6 +252,7 @@ func TestApplicationsWithTheirOwnSecretOrNone(t *testing.T) {
 
 // The page's rules must hold under every spelling of an object's path.
 func TestTheRulesOfTheAlloyPage(t *testing.T) {
+	t.Parallel()
 	a := startAlloy(t, false)
 	site := example(t, "alloy.md", "caddyfile")
 	site = site[strings.Index(site, "api.example.com {")+len("api.example.com {") : strings.LastIndex(site, "}")]

@@ -26,6 +26,7 @@ func (l complainingListener) Accept() (net.Conn, error) {
 // Each config is run, to show that the assertion is logged exactly where a warning says
 // so, and that the warning's remedy keeps it out.
 func TestWhatLogsTheAssertionIsWarnedOf(t *testing.T) {
+	t.Parallel()
 	php := "127.0.0.1:" + new(recorder).listen(t, func(l net.Listener, h http.Handler) error { return fcgi.Serve(complainingListener{l}, h) })
 	fastCGI := func(option string) string {
 		return "GUARD\n" + block("reverse_proxy "+php, block("transport fastcgi", option))

@@ -29,6 +29,7 @@ func (g *gateway) warnings(subject string) []verifiers.Finding {
 }
 
 func TestAnErrorRouteIsWarnedOfAtStartAndReload(t *testing.T) {
+	t.Parallel()
 	const site = "gatehouse\nreverse_proxy BACKEND\n"
 	longMethod := strings.Repeat("M", 33)
 	open := config{site: site + block("handle_errors", "reverse_proxy BACKEND")}
@@ -50,6 +51,7 @@ func TestAnErrorRouteIsWarnedOfAtStartAndReload(t *testing.T) {
 // Caddy numbers the groups of `handle` afresh in named routes, and keeps one list of
 // the used ones for a request.
 func TestAGuardThatCaddySkipsIsWarnedOf(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{
 		site:  block("handle /a", "respond a") + block("handle", "invoke guard", "reverse_proxy BACKEND"),
 		after: block("&(guard)", block("handle /b", "respond b"), block("handle", "gatehouse")),

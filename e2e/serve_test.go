@@ -13,6 +13,7 @@ import (
 var printedPassword = regexp.MustCompile(`password: (\S+)`)
 
 func TestServe(t *testing.T) {
+	t.Parallel()
 	testbed.Need(t, "curl")
 	g := newGateway(t, config{})
 	args := []string{"gatehouse", "serve", "--from", fmt.Sprint("localhost:", g.port), "--data", g.path("my data")}
@@ -42,6 +43,7 @@ func TestServe(t *testing.T) {
 }
 
 func TestServeLeavesACaddyfilesStoreAlone(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice})
 	token := g.aliceToken()
 	g.stop()
@@ -51,6 +53,7 @@ func TestServeLeavesACaddyfilesStoreAlone(t *testing.T) {
 }
 
 func TestExampleCaddyfile(t *testing.T) {
+	t.Parallel()
 	g := newGateway(t, config{})
 	writeFile(t, g.path("Caddyfile"), strings.NewReplacer(
 		"api.example.com {", fmt.Sprintf("%s {\nbind 127.0.0.1", g.url), "localhost:9000", g.backend.address,

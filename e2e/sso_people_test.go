@@ -6,6 +6,7 @@ import (
 )
 
 func TestSSOAccountsFollowTheSubject(t *testing.T) {
+	t.Parallel()
 	i := startIssuer(t, "", "public")
 	g := start(t, config{app: annByEmail + i.block("audience web desktop", "enroll staff")})
 	staff, newcomer := payload{"groups": "staff"}, i.sign(payload{"sub": "2", "groups": "staff"})
@@ -29,6 +30,7 @@ func TestSSOAccountsFollowTheSubject(t *testing.T) {
 }
 
 func TestASecondAudienceLocksNobodyOut(t *testing.T) {
+	t.Parallel()
 	i := startIssuer(t, "", "pairwise")
 	g := start(t, config{app: annByEmail + i.block("audience web desktop mobile")})
 	g.exchange(i.sign()).token()
@@ -44,6 +46,7 @@ func TestASecondAudienceLocksNobodyOut(t *testing.T) {
 }
 
 func TestProvidersAsTheyReallyAre(t *testing.T) {
+	t.Parallel()
 	i := startIssuer(t, "https://id.invalid", "public")
 	g := start(t, config{app: annByEmail + i.block("audience web", "claim upn email", "trust_email always", "domains example.com", "role 42 admin", "enroll staff")})
 	contains(t, g.cli("check"), "signing keys: 1")

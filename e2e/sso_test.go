@@ -138,6 +138,7 @@ func (g *gateway) exchange(idToken string) reply {
 }
 
 func TestSSO(t *testing.T) {
+	t.Parallel()
 	p, second, unconfigured := startProvider(t), startProvider(t), startProvider(t)
 	tess := block("technician tess", "email Test-User@zitadel.ch", "roles base")
 	g := start(t, config{app: tess + p.block("corp", "role Support helpdesk", "role Managers admin") + second.block("partner", "domains partner.example")})
@@ -165,6 +166,7 @@ func TestSSO(t *testing.T) {
 }
 
 func TestProviderOutage(t *testing.T) {
+	t.Parallel()
 	p := startProvider(t)
 	idToken := p.idToken("web")
 	p.down.Store(true)
@@ -181,6 +183,7 @@ func TestProviderOutage(t *testing.T) {
 }
 
 func TestSSOEnrolls(t *testing.T) {
+	t.Parallel()
 	const email = "test-user@zitadel.ch"
 	p := startProvider(t)
 	idToken := p.idToken("web")

@@ -144,6 +144,7 @@ func (g *gateway) awaitOpen(requests int64) {
 }
 
 func TestLosingAccessEndsStreams(t *testing.T) {
+	t.Parallel()
 	for protocol, https := range map[string]bool{"HTTP/1.1": false, "HTTP/2.0": true} {
 		t.Run(protocol, func(t *testing.T) {
 			g := start(t, config{app: bob, https: https})
@@ -184,6 +185,7 @@ func TestLosingAccessEndsStreams(t *testing.T) {
 }
 
 func TestStreamsFromBeforeAReloadEndToo(t *testing.T) {
+	t.Parallel()
 	// Without the delay, Caddy itself closes WebSockets at a reload.
 	c := config{app: alice + bob, site: "gatehouse\n" + block("reverse_proxy BACKEND", "stream_close_delay 1h")}
 	g := start(t, c)
@@ -199,6 +201,7 @@ func TestStreamsFromBeforeAReloadEndToo(t *testing.T) {
 }
 
 func TestExpiryEndsSocketsAndRevocationEndsAFileToo(t *testing.T) {
+	t.Parallel()
 	var (
 		g     *gateway
 		token string

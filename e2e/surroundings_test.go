@@ -15,6 +15,7 @@ import (
 )
 
 func TestANamedRouteKeepsEveryGuard(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice + bob})
 	admin, plain := g.aliceToken(), g.bobToken()
 	for _, route := range []string{
@@ -36,6 +37,7 @@ func TestANamedRouteKeepsEveryGuard(t *testing.T) {
 }
 
 func TestErrorRoutesKeepTheCallerAndEndWithTheirAccess(t *testing.T) {
+	t.Parallel()
 	down := "reverse_proxy " + testbed.Address(testbed.Port(t)) + "\n"
 	for name, guard := range map[string]string{"guarded": block("gatehouse", "assertion backend bearer"), "unguarded": ""} {
 		for _, https := range []bool{false, true} {
@@ -58,6 +60,7 @@ func TestErrorRoutesKeepTheCallerAndEndWithTheirAccess(t *testing.T) {
 }
 
 func TestATemplatesSubrequestHasItsCaller(t *testing.T) {
+	t.Parallel()
 	page := func(path string) string {
 		return "templates\nheader Content-Type text/plain\nrespond `{{httpInclude \"" + path + "\"}}`"
 	}
@@ -75,6 +78,7 @@ func TestATemplatesSubrequestHasItsCaller(t *testing.T) {
 }
 
 func TestPlaceholdersAndTheAccessLogNameTheCaller(t *testing.T) {
+	t.Parallel()
 	proxy := block("reverse_proxy BACKEND", `header_up Remote-User "<{http.auth.user.id}{http.auth.user.roles}>"`)
 	g := start(t, config{app: bob, site: "log\n" + block("gatehouse", "public /open", "public /inner keep_authorization", "public /who identify", "require /admin admin") +
 		block("handle /inner", block("route", `request_header Authorization "bearer {header.X-Token}"`, "gatehouse", proxy)) + block("handle", proxy)})
@@ -95,6 +99,7 @@ func TestPlaceholdersAndTheAccessLogNameTheCaller(t *testing.T) {
 }
 
 func TestRewordingARefusalAsTheManualShows(t *testing.T) {
+	t.Parallel()
 	site := example(t, "api.md", "caddyfile")
 	g := start(t, config{site: strings.ReplaceAll(site[strings.Index(site, "{")+1:strings.LastIndex(site, "}")], "localhost:9000", "BACKEND")})
 	refused := g.get("/api/x", "").is(401)
@@ -104,6 +109,7 @@ func TestRewordingARefusalAsTheManualShows(t *testing.T) {
 }
 
 func TestARefusalDoesNotWaitForTheBody(t *testing.T) {
+	t.Parallel()
 	// With timeouts of an hour, a gateway that waited would outlast the test's patience.
 	g := start(t, config{global: block("servers", block("timeouts", "read_body_idle 1h")), app: bob + block("limits", "body_timeout 1h"), directive: "require /admin admin"})
 	for head, want := range map[string]int{
@@ -127,6 +133,7 @@ func TestARefusalDoesNotWaitForTheBody(t *testing.T) {
 }
 
 func TestExpiryLetsARequestFinishAndRevocationDoesNot(t *testing.T) {
+	t.Parallel()
 	var (
 		g                         *gateway
 		kept, revoked             string
@@ -195,6 +202,7 @@ func (g *gateway) tryUpload(token string) (openUpload, error) {
 }
 
 func TestRevocationEndsAnIdleFastCGIStreamForItsClient(t *testing.T) {
+	t.Parallel()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	over := make(chan struct{})

@@ -16,6 +16,7 @@ import (
 const manyFailures = "limits {\naccount_address_failures 1000\naddress_failures 1000\n}\n"
 
 func TestSigningIn(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice + app})
 	first := g.signIn("alice", alicePassword)
 	if !regexp.MustCompile(`^\{"access_token":"gh1_[\w-]{43}","token_type":"bearer","expires_in":28799\}$`).MatchString(first.body) {
@@ -43,6 +44,7 @@ func TestSigningIn(t *testing.T) {
 }
 
 func TestTokenErrors(t *testing.T) {
+	t.Parallel()
 	carol := block("technician carol", "password_hash "+hash("carol-password"), "disabled")
 	g := start(t, config{app: alice + app + carol + manyFailures})
 
@@ -127,6 +129,7 @@ func TestClientHabits(t *testing.T) {
 }
 
 func TestBasePath(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: alice, site: block("handle_path /api/*", "gatehouse", "reverse_proxy BACKEND") +
 		block("handle_path /v2/*", block("gatehouse", "base_path /auth/"), "reverse_proxy BACKEND") + block("handle", "respond 404")})
 	token := g.aliceToken()
@@ -138,6 +141,7 @@ func TestBasePath(t *testing.T) {
 }
 
 func TestIntrospection(t *testing.T) {
+	t.Parallel()
 	other := block("application other", "secret_hash "+digest("other-secret"))
 	g := start(t, config{app: block("technician Alice", "password_hash "+hash(alicePassword), "roles introspect") + app + other})
 	token, path := g.aliceToken(), "/api/token/introspect"

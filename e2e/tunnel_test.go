@@ -38,6 +38,7 @@ if b" 101 " in head:
 `
 
 func TestNoTunnelToARealH2CBackend(t *testing.T) {
+	t.Parallel()
 	python, port, unguarded := testbed.Python(t, "hypercorn, h2"), testbed.Port(t), testbed.Port(t)
 	proxy := "reverse_proxy " + testbed.Address(port)
 	g := start(t, config{
@@ -64,6 +65,7 @@ func TestNoTunnelToARealH2CBackend(t *testing.T) {
 }
 
 func TestOnlyUpgradesThatCarryNoHTTPAreOffered(t *testing.T) {
+	t.Parallel()
 	g := start(t, config{app: bob, directive: "public /open"})
 	token := g.bobToken()
 	for offered, passed := range map[string]string{

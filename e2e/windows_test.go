@@ -30,6 +30,7 @@ func (g *gateway) curlNTLM(credentials string) reply {
 }
 
 func TestKerberos(t *testing.T) {
+	t.Parallel()
 	kdc, foreign := testbed.StartKDC(t), testbed.StartRealm(t, "FOREIGN.TEST", "aes256-cts-hmac-sha1-96")
 	c := config{directive: "accept token windows", app: app + block("technician ali", "login alice@example.test") + block("domain EX", "realm example.test", "keytab "+kdc.Keytab)}
 	g := start(t, c)

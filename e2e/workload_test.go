@@ -8,6 +8,7 @@ import (
 var deployer = block("application Deploy", "secret_hash none", "roles release")
 
 func TestWorkloads(t *testing.T) {
+	t.Parallel()
 	i := startIssuer(t, "https://token.actions.githubusercontent.com", "public")
 	keys := writeFile(t, t.TempDir()+"/keys.json", i.keys())
 	github := func(rules ...string) string {
@@ -51,6 +52,7 @@ func TestWorkloads(t *testing.T) {
 }
 
 func TestAnApplicationsAccessToken(t *testing.T) {
+	t.Parallel()
 	p := startProvider(t)
 	g := start(t, config{app: deployer + p.block("corp", "resource sid1", "application deploy sub=sid1"), directive: "accept token sso"})
 	token := p.serviceToken()
