@@ -14,7 +14,6 @@ import (
 
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/grant"
-	"github.com/gatehouse/gatehouse/internal/guard"
 )
 
 func init() {
@@ -53,7 +52,8 @@ func parseDirective(helper httpcaddyfile.Helper) (*Handler, error) {
 	err := parseBlock(helper.Dispenser, "the directive (accounts go in the global block, and @matchers beside it)",
 		text("base_path <path>", &h.BasePath, checkBasePath),
 		text("url <the API's public URL>", &h.URL, grant.CheckURL),
-		list("accept token|windows|sso...", &h.Accept, checkAccept),
+		list("accept token|basic|ticket|windows|sso...", &h.Accept, checkAccept),
+		list("key_header <name>...", &h.KeyHeaders, checkKeyHeader),
 		text("audience <name>", &h.Audience),
 		rule(helper, "public <matcher> [keep_authorization] [identify]", 0, 2, h.parsePublic),
 		rule(helper, "require <matcher> <role>...", 1, math.MaxInt, h.parseRequire),
@@ -63,10 +63,7 @@ func parseDirective(helper httpcaddyfile.Helper) (*Handler, error) {
 			return nil
 		}),
 		line("impersonation off | roles <role>...", 1, 1<<16, h.parseImpersonation),
-		list("cors <origin>...", &h.CORS, func(origin string) error {
-			_, err := guard.NewCORS([]string{origin}, false)
-			return err
-		}),
+		list("cors <origin>...", &h.CORS, checkOrigin),
 		line("assertion <audience> [bearer]", 1, 2, func(args []string) error {
 			if h.Assertion, h.AssertionBearer = args[0], len(args) == 2; h.AssertionBearer && args[1] != "bearer" {
 				return errUsage

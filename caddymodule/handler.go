@@ -27,8 +27,12 @@ type Handler struct {
 	URL string `json:"url,omitempty"`
 
 	// How requests may authenticate: any of "token", "windows" and "sso", which is a
-	// provider's access token. Default: token.
+	// provider's access token. Default: token. Beside "token", "basic" takes a token
+	// as a Basic password, and "ticket" takes one-time tickets in the query.
 	Accept []string `json:"accept,omitempty"`
+
+	// Headers that may hold a token or API key, such as X-API-Key.
+	KeyHeaders []string `json:"key_headers,omitempty"`
 
 	// If set, its tokens work only at handlers of the same audience, and it takes no others.
 	Audience string `json:"audience,omitempty"`
@@ -54,7 +58,8 @@ type Handler struct {
 	// Who may act for an end user. Default: any account.
 	Impersonation *Impersonation `json:"impersonation,omitempty"`
 
-	// The origins whose pages may call the API, or "*".
+	// The origins whose pages may call the API, such as "https://app.example.com"
+	// and "https://*.example.com", or "*".
 	CORS []string `json:"cors,omitempty"`
 
 	// If set, the backend gets a signed assertion with this audience.

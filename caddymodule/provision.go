@@ -38,8 +38,8 @@ func checkBasePath(path string) error {
 }
 
 func checkAccept(way string) error {
-	if way != acceptToken && way != acceptWindows && way != acceptSSO {
-		return fmt.Errorf("cannot accept %q; write one or more of token, windows and sso", way)
+	if !slices.Contains([]string{acceptToken, acceptBasic, acceptTicket, acceptWindows, acceptSSO}, way) {
+		return fmt.Errorf("cannot accept %q; write one or more of token, basic, ticket, windows and sso", way)
 	}
 	return nil
 }
@@ -68,16 +68,13 @@ func (h *Handler) check() error {
 		return errors.New("`assertion … bearer` and the token of relay or backend_token would both go in Authorization; leave bearer out")
 	case h.ForwardAuth && ownSignIn:
 		return errors.New("under forward_auth, whoever asks would get a backend_token, and no request could be kept from using the backend's own tokens; use relay and backend_token where Gatehouse is the proxy")
-	case h.ForwardAuth && len(h.CORS) > 0:
-		return errors.New("cors cannot work under forward_auth, since Gatehouse does not write the replies; set it up in the other proxy")
 	case h.Relay != nil && !h.accepted().Tokens:
 		return errors.New("relay hands out tokens, so it needs `accept token`")
 	case h.Audience != "" && !h.accepted().Tokens:
 		return errors.New("audience is about the tokens that Gatehouse issues, so it needs `accept token`; a provider's have `resource`")
-	case slices.Contains(h.CORS, "*"):
-		if _, err := guard.NewCORS([]string{"*"}, h.accepted().Windows); err != nil {
-			return err
-		}
+	}
+	if err := h.checkCarriers(); err != nil {
+		return err
 	}
 	return checked(h.Accept, []func(string) error{checkAccept})
 }
@@ -97,19 +94,17 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 		SignIn: app.signIn, BasePath: cmp.Or(e.text("base_path", h.BasePath), "/api"),
 		Keys: app.config.Keys, Limits: app.Limits.requests(), NoTokens: !h.guard.Accept.Tokens,
 	}
-	origins, audience, url := e.list("cors", h.CORS), e.text("assertion", h.Assertion), e.text("url", h.URL)
+	keyHeaders, origins := e.list("key_header", h.KeyHeaders), e.list("cors", h.CORS)
+	audience, url := e.text("assertion", h.Assertion), e.text("url", h.URL)
 	if err := cmp.Or(e.err, h.check(), checkBasePath(h.endpoints.BasePath), h.checkAgainst(app)); err != nil {
 		return err
 	}
 	if err := cmp.Or(h.provisionRules(ctx), h.provisionBackend(ctx, app), h.provisionMetadata(app, url)); err != nil {
 		return err
 	}
-	if h.endpoints.Site = h.guard.Site; len(origins) > 0 {
-		if h.cors, err = guard.NewCORS(origins, h.guard.Accept.Windows); err != nil {
-			return err
-		} else if len(h.RateLimits) > 0 {
-			h.cors.ExposeRates()
-		}
+	h.endpoints.Site = h.guard.Site
+	if err := h.provisionCarriers(ctx, keyHeaders, origins); err != nil {
+		return err
 	}
 	if audience != "" && h.AssertionBearer {
 		h.guard.Signer = assertion.NewSigner(app.config.Keys, cmp.Or(url, assertion.Issuer), audience)

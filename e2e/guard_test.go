@@ -15,7 +15,7 @@ func TestNothingUnauthenticatedPasses(t *testing.T) {
 
 	refused := g.get("/x", "").is(401)
 	equal(t, refused.header.Get("WWW-Authenticate"), `Bearer realm="gatehouse"`)
-	if !strings.HasPrefix(refused.body, `{"success":false,"errorCode":401,"errorText":"`) || !strings.HasSuffix(refused.body, `","responseObject":null}`) {
+	if !strings.HasPrefix(refused.body, `{"success":false,"errorCode":401,"errorText":"`) || !strings.Contains(refused.body, `","responseObject":null,"error":"`) {
 		t.Fatal(refused.body)
 	}
 	almost := token[:len(token)-2] + string(token[len(token)-2]^1) + token[len(token)-1:]

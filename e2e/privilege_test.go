@@ -143,7 +143,7 @@ func TestRateLimits(t *testing.T) {
 		tokens := []string{g.aliceToken(), g.aliceToken(), g.createKey("alice", "probe").Token}
 		first := g.get("/search", tokens[0], "Origin", "https://page.example").is(200).header
 		equal(t, []string{first.Get("RateLimit"), first.Get("RateLimit-Policy")}, []string{`"20-in-3600s";r=19;t=3600`, `"20-in-3600s";q=20;w=3600`})
-		contains(t, first.Get("Access-Control-Expose-Headers"), "RateLimit, RateLimit-Policy")
+		contains(t, first.Get("Access-Control-Expose-Headers"), "Ratelimit, Ratelimit-Policy")
 		g.reload(c)
 		equal(t, inParallel(60, func(i int) int { return both[i%len(both)].get("/SEARCH/", tokens[i%3]).status }), map[int]int{200: 19, 429: 41})
 		refused := g.get("/search", tokens[0]).is(429)

@@ -282,7 +282,7 @@ func TestCORS(t *testing.T) {
 		equal(t, r.header.Values(allow), []string{page})
 	}
 	own := g.get("/own-cors", "", "Origin", page).header
-	equal(t, own.Values("Access-Control-Expose-Headers"), []string{"WWW-Authenticate, Retry-After, X-Total"})
+	equal(t, own.Values("Access-Control-Expose-Headers"), []string{"WWW-Authenticate, Retry-After, Date, X-Total"})
 	equal(t, own.Values("Vary"), []string{"Origin, Accept"})
 	lacks(t, fmt.Sprint(g.get("/own-cors", "", "Origin", "https://other.example").header), "Access-Control")
 	g.openSocket(token).echoes()

@@ -22,6 +22,9 @@ type Guard struct {
 	access.Site
 	Rules         Rules
 	Impersonation Impersonation
+	Carriers      Carriers
+	// CORS is nil if the directive lists no origin.
+	CORS *CORS
 	// ForwardAuth is set if its requests are those that another proxy asks about.
 	ForwardAuth bool
 	// Subrequests is set if a handler after it may make requests of its own.
@@ -130,6 +133,8 @@ func (p *Pass) authorize(r *http.Request, verdict verdict) (refused *refusal) {
 	}
 	if session.Permit(p.origin.Address) != nil {
 		refused = forbidden(wrongAddress)
+	} else if crossSite := p.checkCrossSite(r); crossSite != nil {
+		refused = crossSite
 	} else if p.onBehalfOf, refused = g.Impersonation.check(r, session); refused == nil {
 		refused = p.checkRoles(verdict.required)
 	}

@@ -45,12 +45,12 @@ func hasPrefixLoosely(name, prefix string) bool {
 // stamp takes from a request all that a client could pass off as ours, and then
 // adds the identity.
 func (p *Pass) stamp(r *http.Request) {
-	delete(r.Header, "Authorization") // the loop would, but more slowly
 	for name := range r.Header {
 		if isOurs(name) {
 			delete(r.Header, name)
 		}
 	}
+	p.removeCredentials(r)
 	if options := r.Header["Connection"]; len(options) > 0 {
 		cleanConnection(r.Header, options)
 	}

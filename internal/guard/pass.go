@@ -27,6 +27,13 @@ type Pass struct {
 	onBehalfOf string
 	counted    []tokenstore.RateLimit
 
+	// carrier is where the caller's credential was. outerCORS is the list of origins of
+	// the outer guard that read it, if one did.
+	carrier   carrier
+	outerCORS *CORS
+	// kept has the client's headers that `keep_authorization` forwards.
+	kept http.Header
+
 	// relayed is the client's Authorization, if that has the backend's own token.
 	relayed string
 	source  TokenSource

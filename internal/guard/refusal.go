@@ -11,8 +11,6 @@ import (
 const (
 	signInFirst  = "Authorization has been denied for this request. Sign in first."
 	wrongAddress = "This account may not be used from this address."
-
-	insufficientScope = "insufficient_scope"
 )
 
 var (
@@ -28,73 +26,48 @@ var (
 	}
 )
 
+// A refusal is the guard's own answer to a request that may not go on.
 type refusal struct {
-	status     int
-	text       string
-	challenges []string
-	later      *reply.Later
+	status int
+	text   string
+	// challenges are the values of WWW-Authenticate, in order.
+	challenges  []string
+	offersBasic bool
+	later       *reply.Later
 	// result is the metric's label, if not that of the status.
 	result string
 }
 
-// envelope is how the Alloy API words a refusal.
+// envelope is how the Alloy API words a refusal. Error repeats ErrorText for the SDKs
+// that print only that field.
 type envelope struct {
 	Success        bool      `json:"success"`
 	ErrorCode      int       `json:"errorCode"`
 	ErrorText      string    `json:"errorText"`
 	ResponseObject *struct{} `json:"responseObject"`
+	Error          string    `json:"error"`
 }
 
 func badRequest(text string) *refusal { return &refusal{status: http.StatusBadRequest, text: text} }
 
 func forbidden(text string) *refusal { return &refusal{status: http.StatusForbidden, text: text} }
 
+// later is a 429 or a 503, for an error that is not about the credential.
 func later(err error) *refusal {
 	l := reply.LaterFor(err)
 	return &refusal{status: l.Status, text: l.Text, later: &l}
 }
 
-// unauthorized offers every way in. code is the error of RFC 6750, if any.
-func (g *Guard) unauthorized(gate *Gate, code, text string) *refusal {
-	r := (&refusal{status: http.StatusUnauthorized, text: text}).challenging(g, code)
-	if !g.Accept.Windows {
-		return r
-	}
-	windows := []string{"Negotiate"}
-	if gate.Prover.OffersNTLM() && !g.ForwardAuth {
-		windows = append(windows, "NTLM")
-	}
-	if g.Accept.SSO || g.Metadata != "" {
-		// Some MCP clients read only the first challenge.
-		r.challenges = append(r.challenges, windows...)
-	} else {
-		r.challenges = append(windows, r.challenges...)
-	}
-	return r
-}
-
-// challenging adds the challenge of RFC 6750, where bearer tokens are taken.
-func (r *refusal) challenging(g *Guard, code string) *refusal {
-	if !g.Accept.Tokens && !g.Accept.SSO {
-		return r
-	}
-	challenge := `Bearer realm="gatehouse"`
-	if code != "" {
-		challenge += `, error="` + code + `"`
-	}
-	if g.Metadata != "" {
-		challenge += `, resource_metadata="` + g.Metadata + `"`
-	}
-	r.challenges = append(r.challenges, challenge)
-	return r
-}
-
 // refuse answers a request whose body nobody has read.
 func (g *Guard) refuse(w http.ResponseWriter, r *http.Request, refused *refusal) {
-	if !g.Accept.Windows || !g.readBodyForRetry(w, r, refused) {
-		reply.SkipBody(w, r)
+	g.offerBasic(r, refused)
+	if g.Accept.Windows && readBodyForRetry(w, r, refused) {
+		refused.write(w)
+		return
 	}
+	reply.SkipBody(w, r)
 	refused.write(w)
+	lingering.discardAfterReply(w, r)
 }
 
 // write answers here and not through Caddy's error routes, which could proxy.
@@ -106,5 +79,5 @@ func (r *refusal) write(w http.ResponseWriter) {
 	if r.later != nil {
 		r.later.SetRetryAfter(w.Header())
 	}
-	reply.JSON(w, r.status, envelope{ErrorCode: r.status, ErrorText: r.text})
+	reply.JSON(w, r.status, envelope{ErrorCode: r.status, ErrorText: r.text, Error: r.text})
 }

@@ -28,7 +28,7 @@ func (p *Pass) authenticateWindows(r *http.Request, scheme, credentials string) 
 	}
 	// The body goes first, so that no ntlm_auth waits for it. The handshake needs this
 	// connection, so here a client that expects 100 Continue is told to go on.
-	if message, _ := ntlm.Parse(token); message.Kind == ntlm.Negotiate && connName != "" && p.gate.Prover.OffersNTLM() && !strangers.read(w, r) {
+	if message, _ := ntlm.Parse(token); message.Kind == ntlm.Negotiate && connName != "" && p.gate.Prover.OffersNTLM() && !handshakes.discardBeforeReply(w, r) {
 		return nil, g.unauthorized(p.gate, "", uploadTooLarge)
 	}
 	handshake, err := p.gate.Prover.Windows(r.Context(), p.origin.Address, connName, token)
