@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // claims are a JSON object, with numbers as they were written.
@@ -54,9 +55,20 @@ func textOf(value any) string {
 	return ""
 }
 
+// isScopeClaim reports whether a claim is one whose text is a list, separated by spaces.
+func isScopeClaim(name string) bool { return name == "scope" || name == "scp" }
+
 // items returns those of a claim that is a list. Any other claim is its own only item.
 func (c claims) items(name string) []any {
-	switch value := c.find(name).(type) {
+	value := c.find(name)
+	if text, isText := value.(string); isText && isScopeClaim(name) {
+		var words []any
+		for word := range strings.FieldsSeq(text) {
+			words = append(words, word)
+		}
+		return words
+	}
+	switch value := value.(type) {
 	case nil:
 		return nil
 	case []any:
@@ -84,7 +96,8 @@ func (c claims) groups(name string) (groups []string, unread string) {
 			groups = append(groups, textOf(item))
 		case map[string]any:
 			named, ok := claims(item).asGroups()
-			if groups = append(groups, named...); !ok {
+			groups = append(groups, named...)
+			if !ok {
 				unread = "an object that neither has a name, value or id, nor is a set of groups"
 			}
 		case []any:
@@ -106,7 +119,8 @@ func (c claims) asGroups() (groups []string, ok bool) {
 		}
 	}
 	for _, key := range slices.Sorted(maps.Keys(c)) {
-		if _, isObject := c[key].(map[string]any); isObject || c[key] == true {
+		_, isObject := c[key].(map[string]any)
+		if isObject || c[key] == true {
 			groups = append(groups, key)
 		} else if c[key] != false {
 			return nil, false

@@ -53,7 +53,7 @@ type Config struct {
 	// SubjectClaim is one that every person's token must have, and that is the same
 	// for all audiences. Without it, the subject is sub, or Entra ID's oid.
 	SubjectClaim string
-	// Resources are the audiences whose access tokens count.
+	// Resources are the audiences whose tokens count without an exchange.
 	Resources []string
 	// Rules tell the tokens of applications.
 	Rules []Rule
@@ -73,8 +73,8 @@ func (c Config) check() error {
 		return errors.New("a resource is empty")
 	case firstOf(c.Resources, graphAudiences) != "":
 		return errors.New("only Microsoft Graph can verify its own tokens; expose an API in your registration, and name its client ID as the resource")
-	case len(c.Resources) > 0 && isShared:
-		return fmt.Errorf("%s signs only ID tokens, so `resource` cannot work; write `audience`, and exchange them", shared.name)
+	case len(c.Resources) > 0 && isShared && len(c.Rules) == 0:
+		return fmt.Errorf("%s signs only ID tokens, so `resource` works only for workloads; add an `application` rule, or write `audience` and have people exchange their tokens", shared.name)
 	case c.TrustUnverified && (len(c.Domains) == 0 || !c.TrustEmail):
 		return errors.New("`trust_email always` needs `domains`: list those in which users cannot choose their address")
 	}
@@ -90,9 +90,12 @@ func (c Config) checkPlaces() error {
 	if c.Discovery != "" && c.JWKS != "" {
 		return errors.New("`jwks` takes the place of `discovery`; keep one")
 	}
-	for setting, place := range map[string]string{"discovery": c.Discovery, "jwks": c.jwksURL()} {
-		if u, err := url.Parse(place); place != "" && (err != nil || !isSafe(u) || u.User != nil) {
-			return fmt.Errorf("`%s` must be an https URL without a user, or http on loopback: whoever can change the keys on their way can sign in as anybody", setting)
+	if err := checkKeyURL("discovery", c.Discovery); err != nil {
+		return err
+	}
+	if !c.keysInFile() {
+		if err := checkKeyURL("jwks", c.JWKS); err != nil {
+			return err
 		}
 	}
 	err := CheckIssuer(c.Issuer)
@@ -102,13 +105,19 @@ func (c Config) checkPlaces() error {
 	return err
 }
 
-// jwksURL returns JWKS unless that names a file.
-func (c Config) jwksURL() string {
-	if strings.Contains(c.JWKS, "://") {
-		return c.JWKS
+func checkKeyURL(setting, address string) error {
+	if address == "" {
+		return nil
 	}
-	return ""
+	u, err := url.Parse(address)
+	if err != nil || !isSafe(u) || u.User != nil {
+		return fmt.Errorf("`%s` must be an https URL without a user, or http on loopback: whoever can change the keys on their way can sign in as anybody", setting)
+	}
+	return nil
 }
+
+// keysInFile reports whether JWKS names a file, and not a URL.
+func (c Config) keysInFile() bool { return c.JWKS != "" && !strings.Contains(c.JWKS, "://") }
 
 type unsafeIssuer string
 
@@ -135,7 +144,10 @@ func CheckIssuer(issuer string) error {
 func isSafe(u *url.URL) bool {
 	address, _ := netip.ParseAddr(u.Hostname())
 	loopback := address.IsLoopback() || u.Hostname() == "localhost"
-	return u.Scheme == "https" && u.Hostname() != "" || u.Scheme == "http" && loopback
+	if u.Scheme == "http" {
+		return loopback
+	}
+	return u.Scheme == "https" && u.Hostname() != ""
 }
 
 // bareIssuer is the form in which issuers are compared. Google may leave out the

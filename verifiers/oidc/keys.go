@@ -2,6 +2,7 @@ package oidc
 
 import (
 	"context"
+	"crypto"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -18,7 +19,7 @@ const (
 	// one. It doubles with each failure in a row, up to maxBackOff.
 	coolDown   = 3 * time.Second
 	maxBackOff = 20 * time.Second
-	// maxKeyAge is how long keys are used without asking whether they stand.
+	// maxKeyAge is how long keys are used before they are fetched again.
 	maxKeyAge = 15 * time.Minute
 )
 
@@ -45,8 +46,9 @@ type keyState struct {
 // A keySet is what a provider publishes.
 type keySet struct {
 	keys []jose.JSONWebKey
-	// issuers are the spellings of its name that a token may have.
-	issuers []string
+	// issuer is the iss claim of its tokens, and otherIssuers are the others that they may have.
+	issuer       string
+	otherIssuers []string
 	// accessIssuer is set if access tokens have one of their own.
 	accessIssuer string
 	// publicSubjects is set if a person has the same sub for all clients.
@@ -59,34 +61,44 @@ func newKeyCache(config Config) *keyCache {
 	return c
 }
 
-// verify checks a token's signature and issuer with the keys at hand, and returns them.
-func (c *keyCache) verify(t *Token) (keySet, error) {
-	if err := t.checkForm(); err != nil {
-		return keySet{}, err
-	}
-	state, now := c.state.Load(), c.now()
-	mayFetch := !now.Before(state.next)
-	if mayFetch && now.Sub(state.fetched) > maxKeyAge {
-		return keySet{}, ErrStaleKeys
-	}
-	keyID, known := t.header.text("kid"), false
-	for _, key := range state.keys {
-		if keyID != "" && key.KeyID != keyID {
-			continue
-		}
-		if known = true; slices.Contains(state.issuers, t.Issuer()) && t.signedBy(key.Key) {
-			return state.keySet, nil
+func (s *keyState) mayFetch(now time.Time) bool { return !now.Before(s.next) }
+
+// isOutdated reports whether the keys must be fetched before they are used. While the
+// provider is down, the last good ones serve between the attempts.
+func (s *keyState) isOutdated(now time.Time) bool {
+	return s.mayFetch(now) && now.Sub(s.fetched) > maxKeyAge
+}
+
+// keysFor returns the keys with the token's kid, or all if it has none.
+func (s keySet) keysFor(t *Token) (keys []crypto.PublicKey) {
+	keyID := t.header.text("kid")
+	for _, key := range s.keys {
+		if keyID == "" || key.KeyID == keyID {
+			keys = append(keys, key.Key)
 		}
 	}
+	return keys
+}
+
+// expectedIssuer returns the spelling of the provider's issuer to compare a token's with.
+func (s keySet) expectedIssuer(t *Token) string {
+	if slices.Contains(s.otherIssuers, t.Issuer()) {
+		return t.Issuer()
+	}
+	return s.issuer
+}
+
+// explainFailure returns the error for a token that could not be verified with these keys.
+func (s *keyState) explainFailure(t *Token, now time.Time, cause error) error {
 	switch {
-	case mayFetch:
-		return keySet{}, ErrStaleKeys
-	case known:
-		return keySet{}, rejected("its signature or issuer is not the provider's")
-	case state.err != nil:
-		return keySet{}, fmt.Errorf("%w: %w", verifiers.ErrUnavailable, state.err)
+	case s.mayFetch(now):
+		return ErrStaleKeys
+	case len(s.keysFor(t)) > 0:
+		return rejected(fmt.Sprintf("its signature or issuer is not the provider's (%.200s)", cause))
+	case s.err != nil:
+		return fmt.Errorf("%w: %w", verifiers.ErrUnavailable, s.err)
 	}
-	return keySet{}, rejected("it is signed with a key that the provider does not publish")
+	return rejected("it is signed with a key that the provider does not publish")
 }
 
 // refresh fetches the keys if it is time to.

@@ -18,14 +18,18 @@ const (
 const typedAccess = "its type at+jwt"
 
 // kindOf tells what a verified token is, and by what. The audience cannot decide:
-// Entra ID, Keycloak and Zitadel may give both kinds the same. Nor is there one mark
-// that all providers use, so the surer marks come first.
-func (p *Provider) kindOf(t *Token, keys keySet) (kind, string) {
+// Entra ID, Keycloak and Zitadel may give both kinds the same. Nor is there one sign
+// that all providers use, so the surer signs come first.
+func (p *Provider) kindOf(t verifiedToken) (kind, string) {
 	c := t.claims
 	header := strings.TrimPrefix(strings.ToLower(t.header.text("typ")), "application/")
 	// Cognito and Keycloak say it in a claim.
-	use, typ := c.text("token_use"), strings.ToLower(c.text("typ"))
-	hash, scope, signIn := c.first("at_hash", "c_hash"), c.first("scope", "scp"), c.first("auth_time", "amr", "sid")
+	use := c.text("token_use")
+	typ := strings.ToLower(c.text("typ"))
+	// Each of these is the name of a claim that the token has, or empty.
+	hash := c.first("at_hash", "c_hash")
+	scope := c.first("scope", "scp")
+	signIn := c.first("auth_time", "amr", "sid")
 	switch {
 	case header == "logout+jwt" || header == "secevent+jwt":
 		return otherToken, "its type " + header
@@ -46,9 +50,9 @@ func (p *Provider) kindOf(t *Token, keys keySet) (kind, string) {
 		return accessToken, "its claim typ"
 
 	// ADFS has an issuer for each kind, and may copy scp into an ID token.
-	case keys.accessIssuer != "" && t.Issuer() == keys.accessIssuer:
+	case t.keys.accessIssuer != "" && t.Issuer() == t.keys.accessIssuer:
 		return accessToken, "its issuer"
-	case keys.accessIssuer != "":
+	case t.keys.accessIssuer != "":
 		return idToken, "its issuer"
 
 	case hash != "":

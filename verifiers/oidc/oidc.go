@@ -9,14 +9,11 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
+	"strings"
 	"time"
-
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/gatehouse/gatehouse/verifiers"
 )
-
-const clockSkew = time.Minute
 
 // ErrStaleKeys means that a token cannot be judged before [Provider.Refresh].
 var ErrStaleKeys = fmt.Errorf("%w: the provider's keys must be fetched", verifiers.ErrUnavailable)
@@ -37,12 +34,29 @@ type Caller struct {
 	// Miss says why it met none, if there are any.
 	Miss string
 
-	// AccessToken is set unless it is an ID token.
+	// AccessToken is set for an access token, and for an ID token that is used as one.
 	AccessToken bool
-	// Audience is the configured audience or resource that it is for.
+	// Audience is the first configured audience or resource that it is for.
 	Audience string
+	// Resources are all the configured resources that it is for.
+	Resources []string
+	// NeedsOptIn is set by [Provider.Bearer] for an ID token that [Provider.Access] refuses.
+	NeedsOptIn bool
 	// Issued is zero only for an ID token that does not say.
 	Issued, Expires time.Time
+
+	scopes []string
+	// shortScopes is set for Entra ID, whose clients ask for api://<API>/<scope> and get
+	// a token that says only <scope>.
+	shortScopes bool
+}
+
+// HasScope reports whether the token's claim scope or scp grants a scope.
+func (c Caller) HasScope(scope string) bool {
+	if c.shortScopes && strings.Contains(scope, "://") {
+		scope = scope[strings.LastIndexByte(scope, '/')+1:]
+	}
+	return slices.Contains(c.scopes, scope)
 }
 
 // New checks the config. It does no I/O.
@@ -80,8 +94,9 @@ func (p *Provider) isEntra() bool { return entraIssuer.MatchString(p.config.Issu
 // during an outage loses none. It does nothing if the two differ in whom they
 // trust, or if the keys are in a file.
 func (p *Provider) Inherit(old *Provider) {
-	c := p.config
-	if p.Issues(old.config.Issuer) && c.Roots.Equal(old.config.Roots) && c.Discovery == old.config.Discovery && c.JWKS == old.config.jwksURL() {
+	own, other := p.config, old.config
+	sameSource := own.Discovery == other.Discovery && own.JWKS == other.JWKS && own.Roots.Equal(other.Roots)
+	if p.Issues(other.Issuer) && sameSource && !own.keysInFile() {
 		p.keys.state.Store(old.keys.state.Load())
 	}
 }
@@ -107,99 +122,143 @@ func (p *Provider) Verify(ctx context.Context, token string) (Person, error) {
 // Exchange judges a token that is offered in return for another. A person's must be
 // an ID token. An application's may be an access token, since Entra ID gives it no other.
 func (p *Provider) Exchange(ctx context.Context, t *Token) (Caller, error) {
-	keys, err := p.keys.verify(t)
+	token, err := p.verify(t)
 	if errors.Is(err, ErrStaleKeys) {
 		p.Refresh(ctx)
-		keys, err = p.keys.verify(t)
+		token, err = p.verify(t)
 	}
 	if err != nil {
 		return Caller{}, err
 	}
-	kind, mark := p.kindOf(t, keys)
+	kind, evidence := p.kindOf(token)
 	if kind == otherToken {
-		return Caller{}, rejected("it is not an ID token, by " + mark)
+		return Caller{}, rejected("it is not an ID token, by " + evidence)
 	}
 	audiences := p.config.Audiences
 	if kind == accessToken {
 		audiences = slices.Concat(audiences, p.config.Resources)
 	}
-	caller, err := p.caller(t, kind, audiences)
+	caller, err := p.caller(token, kind, audiences)
 	if err != nil || caller.Rule != nil {
 		return caller, err
 	}
 	// Where no resource takes access tokens, only one that says what it is gets refused:
-	// the other marks are guesses, and some providers' ID tokens have them.
-	if party := t.claims.text("azp"); kind == accessToken && (len(p.config.Resources) > 0 || mark == typedAccess) {
-		err = rejected("it is not an ID token but an access token, by " + mark)
-	} else if party != "" && !slices.Contains(audiences, party) {
-		err = rejected("it was issued to a client (azp) that is not among the audiences")
-	} else {
-		caller.Person, err = p.person(t.claims, keys, caller.Audience)
+	// the other signs are guesses, and some providers' ID tokens have them.
+	if kind == accessToken && (len(p.config.Resources) > 0 || evidence == typedAccess) {
+		return caller.refuse(rejected("it is not an ID token but an access token, by " + evidence))
 	}
-	return caller.unless(err)
+	party := t.claims.text("azp")
+	if party != "" && !slices.Contains(audiences, party) {
+		return caller.refuse(rejected("it was issued to a client (azp) that is not among the audiences"))
+	}
+	return p.withPerson(caller, token)
 }
 
-// Access judges an access token for one of the resources. It does no I/O, so that
-// callers can ration the work: on ErrStaleKeys they call Refresh and ask again.
+// Access judges a token that is sent with a request, for one of the resources. That is an
+// access token, or an application's ID token from a platform that signs no other kind, such
+// as Google. It does no I/O, so that callers can ration the work: on ErrStaleKeys they call
+// Refresh and ask again.
 func (p *Provider) Access(t *Token) (Caller, error) {
+	caller, err := p.Bearer(t)
+	if caller.NeedsOptIn {
+		return Caller{}, rejected("it is not an access token but an application's ID token")
+	}
+	return caller, err
+}
+
+// Bearer is like Access, but takes an application's ID token from any provider. Where Access
+// would not, it sets NeedsOptIn. It never takes a person's ID token.
+func (p *Provider) Bearer(t *Token) (Caller, error) {
 	if len(p.config.Resources) == 0 {
 		return Caller{}, rejected("its provider has no `resource`, so none of its tokens is taken as it is")
 	}
-	keys, err := p.keys.verify(t)
+	token, err := p.verify(t)
 	if err != nil {
 		return Caller{}, err
 	}
-	if kind, mark := p.kindOf(t, keys); kind == idToken {
-		return Caller{}, rejected("it is not an access token but an ID token, by " + mark)
-	} else if kind == otherToken {
-		return Caller{}, rejected("it is not an access token, by " + mark)
+	kind, evidence := p.kindOf(token)
+	if kind == otherToken {
+		return Caller{}, rejected("it is not an access token, by " + evidence)
 	}
-	caller, err := p.caller(t, accessToken, p.config.Resources)
-	switch {
-	case err != nil:
-	case !p.config.Now().Before(caller.Expires):
-		err = rejected("it has expired")
-	case caller.Rule == nil:
-		caller.Person, err = p.person(t.claims, keys, caller.Audience)
+	_, signsOnlyIDTokens := sharedIssuers[bareIssuer(p.config.Issuer)]
+	if signsOnlyIDTokens {
+		kind, evidence = idToken, "its issuer"
 	}
-	return caller.unless(err)
+	if kind == idToken {
+		rule, miss, err := p.rule(t.claims)
+		if err != nil {
+			return Caller{}, err
+		}
+		if rule == nil {
+			return Caller{Miss: miss}.refuse(rejected("it is not an access token but an ID token, by " + evidence))
+		}
+	}
+	caller, err := p.caller(token, accessToken, p.config.Resources)
+	if err != nil {
+		return Caller{}, err
+	}
+	if !p.config.Now().Before(caller.Expires) {
+		return caller.refuse(rejected("it has expired")) // no skew: the session ends at exp
+	}
+	if caller.Rule == nil {
+		return p.withPerson(caller, token)
+	}
+	caller.NeedsOptIn = kind == idToken && !signsOnlyIDTokens
+	return caller, nil
 }
 
-// caller judges what holds alike for the tokens of people and of applications.
-func (p *Provider) caller(t *Token, kind kind, audiences []string) (caller Caller, err error) {
-	all := jwt.MapClaims(t.claims)
-	if err := jwt.NewValidator(jwt.WithExpirationRequired(), jwt.WithIssuedAt(), jwt.WithLeeway(clockSkew), jwt.WithTimeFunc(p.config.Now)).Validate(all); err != nil {
-		return Caller{}, rejected(err.Error())
+// caller makes the checks that people's and applications' tokens have in common, for a
+// token that is used as the given kind.
+func (p *Provider) caller(t verifiedToken, usedAs kind, audiences []string) (Caller, error) {
+	issued, err := t.issuedAt(p.config.Now())
+	if err != nil {
+		return Caller{}, err
 	}
-	// The validator has seen that both are well-formed.
-	expires, _ := all.GetExpirationTime()
-	if issued, _ := all.GetIssuedAt(); issued != nil {
-		caller.Issued = issued.Time
+	addressees := t.addressees()
+	caller := Caller{
+		AccessToken: usedAs == accessToken,
+		Audience:    firstOf(audiences, addressees),
+		Issued:      issued,
+		Expires:     t.expires,
+		scopes:      slices.Concat(t.claims.texts("scope"), t.claims.texts("scp")),
+		shortScopes: p.isEntra(),
 	}
-	addressed := t.audiences
-	if len(addressed) == 0 && t.claims.text("token_use") == "access" {
-		addressed = t.claims.texts("client_id") // Cognito names no audience unless asked to
+	for _, resource := range p.config.Resources {
+		if slices.Contains(addressees, resource) {
+			caller.Resources = append(caller.Resources, resource)
+		}
 	}
-	caller.AccessToken, caller.Audience, caller.Expires = kind == accessToken, firstOf(audiences, addressed), expires.Time
 	switch {
 	case caller.Audience == "":
-		return Caller{}, rejected(fmt.Sprintf("its audience %.100q is not among the configured ones", addressed))
+		return Caller{}, rejected(fmt.Sprintf("its audience %.100q is not among the configured ones", addressees))
 	case caller.AccessToken && caller.Issued.IsZero():
 		return Caller{}, rejected("it has no claim iat, so it could not be revoked")
 	case caller.AccessToken && t.claims["cnf"] != nil:
 		return Caller{}, rejected("it is bound to a key (cnf), whose proof is not checked here; ask for a bearer token")
 	}
-	if caller.Rule, caller.Miss, err = p.rule(t.claims); caller.Rule != nil {
+	caller.Rule, caller.Miss, err = p.rule(t.claims)
+	if err != nil {
+		return Caller{}, err
+	}
+	if caller.Rule != nil {
 		caller.Subject = Subject{Claim: "sub", Value: t.claims.text("sub")}
 	}
-	return caller.unless(err)
+	return caller, nil
 }
 
-// unless returns the caller, or else the error with the rule that was missed.
-func (c Caller) unless(err error) (Caller, error) {
-	if err == nil {
-		return c, nil
-	} else if c.Rule == nil && c.Miss != "" {
+// withPerson completes the caller of a token that meets no rule.
+func (p *Provider) withPerson(caller Caller, t verifiedToken) (Caller, error) {
+	person, err := p.person(t.claims, t.keys, caller.Audience)
+	if err != nil {
+		return caller.refuse(err)
+	}
+	caller.Person = person
+	return caller, nil
+}
+
+// refuse returns the error, with the application rule that the token came nearest to.
+func (c Caller) refuse(err error) (Caller, error) {
+	if c.Rule == nil && c.Miss != "" {
 		err = fmt.Errorf("%w; and %s", err, c.Miss)
 	}
 	return Caller{}, err
@@ -223,8 +282,9 @@ func (p *Provider) Check(ctx context.Context) verifiers.Finding {
 	if !keys.publicSubjects && !p.isEntra() && p.config.SubjectClaim == "" && len(p.config.Audiences)+len(p.config.Resources) > 1 {
 		finding.Detail += "; sub may differ from client to client, so it identifies a person for one audience only"
 	}
+	shared, isShared := sharedIssuers[bareIssuer(p.config.Issuer)]
 	for _, rule := range p.config.Rules {
-		if shared, ok := sharedIssuers[bareIssuer(p.config.Issuer)]; ok && !shared.ids.tie(rule) {
+		if isShared && !shared.ids.tie(rule) {
 			finding.Status, finding.Remedy = verifiers.Warning, "add "+shared.advice
 			finding.Detail += "; a rule for " + rule.Application + " rests on a name, which another customer can take once it is given up"
 		}

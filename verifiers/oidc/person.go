@@ -39,7 +39,8 @@ func (p *Provider) person(c claims, keys keySet, audience string) (Person, error
 	}
 	claim := cmp.Or(p.config.GroupsClaim, "groups")
 	groups, unread := c.groups(claim)
-	person.Groups, person.GroupsLeftOut = groups, c.find("_claim_names."+claim) != nil || c["hasgroups"] != nil
+	person.Groups = groups
+	person.GroupsLeftOut = c.find("_claim_names."+claim) != nil || c["hasgroups"] != nil
 	if unread != "" {
 		person.GroupsUnread = "the claim " + claim + " holds " + unread + "; point groups_claim at a list of names"
 	}
@@ -49,7 +50,8 @@ func (p *Provider) person(c claims, keys keySet, audience string) (Person, error
 func (p *Provider) subject(c claims, keys keySet, audience string) Subject {
 	if claim := p.config.SubjectClaim; claim != "" {
 		return Subject{Claim: claim, Value: c.text(claim)}
-	} else if p.isEntra() {
+	}
+	if p.isEntra() {
 		return Subject{Claim: "oid", Value: c.text("oid")}
 	}
 	subject := Subject{Claim: "sub", Value: c.text("sub")}
@@ -58,7 +60,7 @@ func (p *Provider) subject(c claims, keys keySet, audience string) Subject {
 		subject.Value = c.text("uid")
 	}
 	// Only a configured client counts. Where anybody may register one, each new client
-	// would otherwise be a way round the pins of the others.
+	// would otherwise bypass the pins of the others.
 	if !keys.publicSubjects {
 		client := c.text(c.first("azp", "client_id", "cid", "appid"))
 		subject.Audience = cmp.Or(firstOf([]string{client}, p.config.Audiences), audience)
@@ -77,10 +79,12 @@ func (p *Provider) email(c claims) (string, error) {
 		return "", rejected("its claim " + claim + " is not one plain email address")
 	}
 	email := strings.TrimSpace(values[0])
-	switch verdict(c, claim) {
+	switch emailVerified(c, claim) {
 	case "true":
 		// It vouches for the claim email, and not for another that the user may have typed.
-		if own := c.text("email"); own != "" && !strings.EqualFold(strings.TrimSpace(own), email) && !p.config.TrustEmail {
+		verified := c.text("email")
+		differs := verified != "" && !strings.EqualFold(strings.TrimSpace(verified), email)
+		if differs && !p.config.TrustEmail {
 			return "", rejected("its claim " + claim + " is not the email that was verified; set trust_email if users cannot choose it")
 		}
 	case "":
@@ -107,8 +111,8 @@ func (p *Provider) email(c claims) (string, error) {
 	return email, nil
 }
 
-// verdict returns "true" if the provider verified the email, and "" if it is silent.
-func verdict(c claims, emailClaim string) string {
+// emailVerified returns "true" if the provider verified the email, and "" if it is silent.
+func emailVerified(c claims, emailClaim string) string {
 	verified := c["email_verified"]
 	if emailClaim == "email" && verified == nil {
 		verified = c["xms_edov"] // Entra ID's optional claim to the same effect

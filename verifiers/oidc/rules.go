@@ -22,13 +22,28 @@ func (r Rule) names() []string { return slices.Sorted(maps.Keys(r.Claims)) }
 
 // unmet returns the names of the claims that are not as the rule wants them.
 func (r Rule) unmet(c claims) []string {
-	return slices.DeleteFunc(r.names(), func(name string) bool {
-		if name == "email" && verdict(c, name) != "true" && verdict(c, name) != "" {
-			return false
-		}
-		start, open := strings.CutSuffix(r.Claims[name], "*")
-		return slices.ContainsFunc(c.texts(name), func(value string) bool { return value == start || open && strings.HasPrefix(value, start) })
-	})
+	return slices.DeleteFunc(r.names(), func(name string) bool { return meets(c, name, r.Claims[name]) })
+}
+
+// meets reports whether a claim has or lists the wanted value.
+func meets(c claims, name, wanted string) bool {
+	if name == "email" && isUnverified(c) {
+		return false
+	}
+	values := c.texts(name)
+	if isScopeClaim(name) {
+		values = append(values, c.text(name)) // a rule may also spell out the whole list
+	}
+	if prefix, isPrefix := strings.CutSuffix(wanted, "*"); isPrefix {
+		return slices.ContainsFunc(values, func(value string) bool { return value != "" && strings.HasPrefix(value, prefix) })
+	}
+	return slices.Contains(values, wanted)
+}
+
+// isUnverified reports whether the provider says that it has not verified the claim email.
+func isUnverified(c claims) bool {
+	verified := emailVerified(c, "email")
+	return verified != "" && verified != "true"
 }
 
 // rule returns the first rule that a token meets. If there is none, miss says what
@@ -38,7 +53,8 @@ func (p *Provider) rule(c claims) (met *Rule, miss string, err error) {
 	for i := range p.config.Rules {
 		rule := &p.config.Rules[i]
 		unmet := rule.unmet(c)
-		switch share := 1 - float64(len(unmet))/float64(len(rule.Claims)); {
+		share := 1 - float64(len(unmet))/float64(len(rule.Claims))
+		switch {
 		case len(unmet) == 0 && met == nil:
 			met = rule
 		case len(unmet) == 0 && met.Application != rule.Application:
@@ -53,9 +69,10 @@ func (p *Provider) rule(c claims) (met *Rule, miss string, err error) {
 func (r Rule) explain(c claims, unmet []string) string {
 	var faults []string
 	for _, name := range unmet {
-		if values := c.texts(name); len(values) == 0 {
+		values := c.texts(name)
+		if len(values) == 0 {
 			faults = append(faults, "its claim "+name+" is missing")
-		} else if name == "email" && verdict(c, name) == "false" {
+		} else if name == "email" && isUnverified(c) {
 			faults = append(faults, "its claim email is not verified")
 		} else {
 			faults = append(faults, fmt.Sprintf("its claim %s is %.200q, not %q", name, strings.Join(values, " "), r.Claims[name]))
@@ -73,14 +90,19 @@ func (r Rule) check(issuer string) error {
 		value := r.Claims[name]
 		if name == "" || value == "" {
 			return errors.New("write each condition as <claim>=<value>")
-		} else if strings.Contains(name+strings.TrimSuffix(value, "*"), "*") {
+		}
+		if strings.Contains(name+strings.TrimSuffix(value, "*"), "*") {
 			return fmt.Errorf("%s=%s: * can only be the end of a value", name, value)
 		}
-		narrows = narrows || value != "*" && !slices.Contains(commonClaims, name)
+		if value != "*" && !slices.Contains(commonClaims, name) {
+			narrows = true
+		}
 	}
-	if shared, ok := sharedIssuers[bareIssuer(issuer)]; ok && !shared.ids.tie(r) && !shared.names.tie(r) {
+	shared, isShared := sharedIssuers[bareIssuer(issuer)]
+	if isShared && !shared.ids.tie(r) && !shared.names.tie(r) {
 		return fmt.Errorf("any customer of %s could meet this rule; add %s", shared.name, shared.advice)
-	} else if !narrows {
+	}
+	if !narrows {
 		return errors.New("any token of this issuer could meet this rule; add a claim that only the workload has, such as sub=<its subject>")
 	}
 	return nil
@@ -96,6 +118,7 @@ type sharedIssuer struct {
 // ties are the claims that tell customers apart, each with the form of the values that do.
 type ties map[string]*regexp.Regexp
 
+// tie reports whether a rule singles out one customer by one of these claims.
 func (t ties) tie(r Rule) bool {
 	return slices.ContainsFunc(r.names(), func(name string) bool { return t[name] != nil && t[name].MatchString(r.Claims[name]) })
 }

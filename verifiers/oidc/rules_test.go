@@ -1,6 +1,7 @@
 package oidc
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -93,4 +94,66 @@ func TestCheckWarnsOfARuleThatRestsOnAName(t *testing.T) {
 			t.Errorf("%s: %+v", conditions, finding)
 		}
 	}
+}
+
+func TestScopesAreLists(t *testing.T) {
+	i := newIssuer(t)
+	for _, name := range []string{"scope", "scp"} {
+		for _, scopes := range []any{"openid orders.write", " orders.write\topenid", []string{"openid", "orders.write"}} {
+			token := i.token("first", jwt.MapClaims{"aud": "api", name: scopes})
+			person, err := access(t, i.provider(Config{Resources: []string{"api"}, GroupsClaim: name}), token)
+			if err != nil || !slices.Contains(person.Groups, "orders.write") || !person.HasScope("orders.write") || person.HasScope("orders") {
+				t.Errorf("%s %q: %+v, %v", name, scopes, person, err)
+			}
+			for wanted, met := range map[string]bool{"orders.write": true, "orders.*": true, "orders": false, "write": false} {
+				p := i.provider(Config{Resources: []string{"api"}, Rules: []Rule{rule("app", name+"="+wanted)}})
+				if caller, err := access(t, p, token); err != nil || (caller.Rule != nil) != met {
+					t.Errorf("%s %q against %s: %+v, %v", name, scopes, wanted, caller, err)
+				}
+			}
+		}
+	}
+	// Other claims are not split, and a rule may spell out the whole list.
+	whole := Rule{Application: "whole", Claims: map[string]string{"scope": "a b"}}
+	p := i.provider(Config{Resources: []string{"api"}, Rules: []Rule{rule("split", "team=red"), whole}})
+	caller, err := access(t, p, i.token("first", jwt.MapClaims{"aud": "api", "scope": "a b", "team": "red herring"}))
+	if err != nil || caller.Rule == nil || caller.Rule.Application != "whole" {
+		t.Errorf("%+v, %v", caller, err)
+	}
+}
+
+func TestOnlyEntraIDShortensScopes(t *testing.T) {
+	for issuer, want := range map[string]bool{entra: true, "https://id.example.com": false} {
+		i := newIssuer(t).as(issuer)
+		caller, err := access(t, i.provider(Config{Resources: []string{"api"}}), i.token("first", jwt.MapClaims{"aud": "api", "scp": "read"}))
+		if err != nil || caller.HasScope("api://orders/read") != want || caller.HasScope("api://orders/write") {
+			t.Errorf("%s: %+v, %v", issuer, caller, err)
+		}
+	}
+}
+
+func TestAnApplicationsIDTokenAsItIs(t *testing.T) {
+	config := Config{Resources: []string{"https://api/push"}, Rules: []Rule{rule("push", "sub=1042")}}
+	i := newIssuer(t).as(google)
+	p := i.provider(config)
+	caller, err := access(t, p, i.token("first", jwt.MapClaims{"aud": "https://api/push", "sub": "1042", "azp": "1042"}))
+	if err != nil || caller.Rule == nil || !caller.AccessToken {
+		t.Errorf("%+v, %v", caller, err)
+	}
+	// A stranger's token has no sign of an ID token but its issuer.
+	_, err = access(t, p, i.token("first", jwt.MapClaims{"aud": "https://api/push", "sub": "7", "azp": "7"}))
+	refused(t, err, "ID token")
+	_, err = access(t, p, i.token("first", jwt.MapClaims{"aud": "web", "sub": "1042"}))
+	refused(t, err, "its audience")
+
+	i = newIssuer(t)
+	p = i.provider(config)
+	token := i.token("first", jwt.MapClaims{"aud": "https://api/push", "sub": "1042", "auth_time": 1})
+	_, err = access(t, p, token)
+	refused(t, err, "ID token")
+	if caller, err := p.Bearer(parse(t, token)); err != nil || !caller.NeedsOptIn {
+		t.Errorf("%+v, %v", caller, err)
+	}
+	_, err = p.Bearer(parse(t, i.token("first", jwt.MapClaims{"aud": "https://api/push", "sub": "7", "auth_time": 1})))
+	refused(t, err, "ID token")
 }

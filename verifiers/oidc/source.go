@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	gooidc "github.com/coreos/go-oidc/v3/oidc"
 	"github.com/go-jose/go-jose/v4"
 
 	"github.com/gatehouse/gatehouse/internal/charset"
@@ -43,53 +44,73 @@ func newSource(config Config) source {
 func (s source) fetch(ctx context.Context) (set keySet, err error) {
 	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
 	defer cancel()
-	issuer, place := bareIssuer(s.config.Issuer), s.config.JWKS
-	if place != "" {
-		set.issuers = []string{issuer, issuer + "/"}
-	} else if set, place, err = s.discover(ctx); err != nil {
-		return keySet{}, err
+	keysAt := s.config.JWKS
+	if keysAt == "" {
+		set, keysAt, err = s.discover(ctx)
+		if err != nil {
+			return keySet{}, err
+		}
+	} else {
+		set.issuer = bareIssuer(s.config.Issuer)
+		set.otherIssuers = []string{set.issuer + "/"}
 	}
-	if issuer == google {
-		set.issuers = append(set.issuers, strings.TrimPrefix(google, "https://"))
-	}
-	if set.keys, err = s.readKeys(ctx, place); err != nil {
+	set.keys, err = s.readKeys(ctx, keysAt)
+	if err != nil {
 		return keySet{}, fmt.Errorf("fetching the keys failed: %w", err)
 	}
 	return set, nil
+}
+
+// place returns the URL or the file from which the keys are found.
+func (s source) place() string {
+	if s.config.JWKS != "" {
+		return s.config.JWKS
+	}
+	return s.documentURL()
 }
 
 // documentURL returns where the discovery document is.
 func (s source) documentURL() string {
 	if strings.Contains(s.config.Discovery, "/.well-known/") {
 		return s.config.Discovery
-	} else if s.config.Discovery != "" {
+	}
+	if s.config.Discovery != "" {
 		return strings.TrimSuffix(s.config.Discovery, "/") + wellKnown
 	}
 	return bareIssuer(s.config.Issuer) + wellKnown
 }
 
-// discover returns all but the keys, and where those are.
+// A discoveryDocument is go-oidc's, with two members that it does not read.
+type discoveryDocument struct {
+	gooidc.ProviderConfig
+	// AccessIssuer is ADFS's issuer of access tokens.
+	AccessIssuer string   `json:"access_token_issuer"`
+	SubjectTypes []string `json:"subject_types_supported"`
+}
+
+// discover returns a key set without its keys, and where those are. go-oidc's NewProvider
+// could not read the document at another URL, bound its size, or forgive a final slash.
 func (s source) discover(ctx context.Context) (set keySet, keysURL string, err error) {
-	var document struct {
-		Issuer       string   `json:"issuer"`
-		AccessIssuer string   `json:"access_token_issuer"`
-		KeysURL      string   `json:"jwks_uri"`
-		SubjectTypes []string `json:"subject_types_supported"`
-	}
 	data, err := s.get(ctx, s.documentURL())
-	switch {
-	case err != nil:
-		return set, "", fmt.Errorf("discovery failed: %w", err)
-	case json.Unmarshal(data, &document) != nil || document.KeysURL == "":
-		return set, "", fmt.Errorf("discovery failed: %s is no discovery document with a jwks_uri", s.documentURL())
-	case bareIssuer(document.Issuer) != bareIssuer(s.config.Issuer):
-		return set, "", fmt.Errorf("the provider calls itself %.200q, not %q", document.Issuer, s.config.Issuer)
+	if err != nil {
+		return keySet{}, "", fmt.Errorf("discovery failed: %w", err)
 	}
-	set = keySet{issuers: []string{document.Issuer}, publicSubjects: slices.Equal(document.SubjectTypes, []string{"public"})}
-	if document.AccessIssuer != "" && document.AccessIssuer != document.Issuer {
-		set.issuers, set.accessIssuer = append(set.issuers, document.AccessIssuer), document.AccessIssuer
+	var document discoveryDocument
+	// A member of the wrong type stays empty, which matters only for the two checked below.
+	_ = json.Unmarshal(data, &document)
+	if document.JWKSURL == "" {
+		return keySet{}, "", fmt.Errorf("discovery failed: %s is no discovery document with a jwks_uri", s.documentURL())
 	}
-	return set, s.reachable(document.KeysURL), nil
+	if bareIssuer(document.IssuerURL) != bareIssuer(s.config.Issuer) {
+		return keySet{}, "", fmt.Errorf("the provider calls itself %.200q, not %q", document.IssuerURL, s.config.Issuer)
+	}
+	set.issuer = document.IssuerURL
+	set.publicSubjects = slices.Equal(document.SubjectTypes, []string{"public"})
+	if document.AccessIssuer != "" && document.AccessIssuer != document.IssuerURL {
+		set.accessIssuer = document.AccessIssuer
+		set.otherIssuers = []string{document.AccessIssuer}
+	}
+	return set, s.reachable(document.JWKSURL), nil
 }
 
 // reachable moves a URL on the issuer's host to where the provider is reached.
@@ -116,10 +137,10 @@ func origin(address string) string {
 func (s source) readKeys(ctx context.Context, place string) (keys []jose.JSONWebKey, err error) {
 	var data []byte
 	// Only the config may name a file, never a provider.
-	if s.config.JWKS == s.config.jwksURL() {
+	if s.config.keysInFile() {
+		data, err = readTextFile(s.config.JWKS)
+	} else {
 		data, err = s.get(ctx, place)
-	} else if data, err = os.ReadFile(s.config.JWKS); err == nil {
-		data, err = charset.Narrow(data)
 	}
 	if err != nil {
 		return nil, err
@@ -138,6 +159,14 @@ func (s source) readKeys(ctx context.Context, place string) (keys []jose.JSONWeb
 		}
 	}
 	return keys, nil
+}
+
+func readTextFile(path string) ([]byte, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return charset.Narrow(data)
 }
 
 func (s source) get(ctx context.Context, address string) ([]byte, error) {
@@ -165,7 +194,7 @@ func (s source) remedy() string {
 	return "see that this machine can fetch " + s.documentURL() + ", and that `issuer` is the one named there; if the provider is reached elsewhere, set `discovery` or `jwks`"
 }
 
-// safeTransport holds jwks_uri and redirects to the issuer's own standard.
+// safeTransport requires https or loopback of jwks_uri and of redirects, as of the issuer.
 type safeTransport struct{ http.RoundTripper }
 
 func (t safeTransport) RoundTrip(request *http.Request) (*http.Response, error) {

@@ -68,3 +68,13 @@ func TestKeysFromAnotherSourceAreNotInherited(t *testing.T) {
 	moved.Inherit(old)
 	expect(t, moved, i.token("first", nil), verifiers.ErrRejected)
 }
+
+func TestKeysFromAFileAreNotInheritedByDiscovery(t *testing.T) {
+	i := newIssuer(t)
+	path := filepath.Join(t.TempDir(), "keys.json")
+	i.writeKeys(path, "second")
+	fromFile, discovering := i.provider(Config{JWKS: path}), i.provider(Config{})
+	expect(t, fromFile, i.token("second", nil), nil)
+	discovering.Inherit(fromFile)
+	expect(t, discovering, i.token("second", nil), verifiers.ErrRejected)
+}

@@ -1,20 +1,17 @@
 package oidc
 
 import (
-	"crypto"
 	"slices"
 	"strings"
 
 	"github.com/golang-jwt/jwt/v5"
 )
 
-// algorithms has no symmetric one: with those, a public key could sign.
-var algorithms = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"}
-
 // graphAudiences are the names of Microsoft Graph.
 var graphAudiences = []string{"00000003-0000-0000-c000-000000000000", "https://graph.microsoft.com", "https://graph.microsoft.com/"}
 
-// A Token is a JWT that has been read, and not verified.
+// A Token is a JWT that has been read, and not verified. go-oidc reads a token only while
+// it verifies it, so golang-jwt does the reading that tells which provider to ask.
 type Token struct {
 	jwt       *jwt.Token
 	header    claims
@@ -50,15 +47,25 @@ func (t *Token) Issuer() string { return t.claims.text("iss") }
 func (t *Token) Advice() string {
 	if t.isForGraph() {
 		return "it is meant for Microsoft Graph, which alone can verify it; the client must ask for a scope of your own API"
-	} else if strings.HasPrefix(t.Issuer(), "https://sts.windows.net/") {
+	}
+	if strings.HasPrefix(t.Issuer(), "https://sts.windows.net/") {
 		return "it is a v1.0 token of Entra ID; set requestedAccessTokenVersion to 2 in the API's manifest"
 	}
 	return ""
 }
 
+// addressees returns the audiences. Cognito names none in an access token unless it is
+// asked to, so there the client counts as one.
+func (t *Token) addressees() []string {
+	if len(t.audiences) == 0 && t.claims.text("token_use") == "access" {
+		return t.claims.texts("client_id")
+	}
+	return t.audiences
+}
+
 func (t *Token) isForGraph() bool { return firstOf(t.audiences, graphAudiences) != "" }
 
-// checkForm refuses what no key could make good.
+// checkForm refuses a token that no key could make good, so that it causes no fetch.
 func (t *Token) checkForm() error {
 	switch {
 	case t.isForGraph():
@@ -69,11 +76,6 @@ func (t *Token) checkForm() error {
 		return rejected("its header has an extension (crit) that is not known here")
 	}
 	return nil
-}
-
-func (t *Token) signedBy(key crypto.PublicKey) bool {
-	signed := t.jwt.Raw[:strings.LastIndexByte(t.jwt.Raw, '.')]
-	return t.jwt.Method.Verify(signed, t.jwt.Signature, key) == nil
 }
 
 // firstOf returns the first of some that is among others, or "".
