@@ -29,13 +29,15 @@ const (
 	maxReply = 64 << 10
 )
 
+var defaultPorts = map[string]string{"http": ":80", "https": ":443"}
+
 // parseURL reads a backend's URL, and spells it in one way.
 func parseURL(text string) (*url.URL, error) {
 	u, err := url.Parse(strings.TrimSpace(text))
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.User != nil || u.Fragment != "" {
+	if err != nil || defaultPorts[u.Scheme] == "" || u.Hostname() == "" || u.User != nil || u.Fragment != "" {
 		return nil, errors.New("the backend's URL must be like https://backend.example.com/api, without a user or a password")
 	}
-	u.Host = strings.TrimSuffix(strings.ToLower(u.Host), map[string]string{"http": ":80", "https": ":443"}[u.Scheme])
+	u.Host = strings.TrimSuffix(strings.ToLower(u.Host), defaultPorts[u.Scheme])
 	return u, nil
 }
 
@@ -76,15 +78,16 @@ func (t jsonOnly) RoundTrip(r *http.Request) (*http.Response, error) {
 	defer response.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(response.Body, maxReply+1))
 	body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\ufeff")))
-	switch status := response.StatusCode; {
+	status := response.StatusCode
+	switch {
 	case err != nil:
-		return nil, err
+		return nil, replyError{status, "a body that breaks off"}
 	case status/100 == 3:
 		return nil, fmt.Errorf("it redirects (%d), and no redirect is followed", status)
 	case len(body) > maxReply:
-		return nil, fmt.Errorf("its reply is larger than %d KiB", maxReply>>10)
+		return nil, replyError{status, fmt.Sprintf("more than %d KiB", maxReply>>10)}
 	case bytes.HasPrefix(body, []byte("<")):
-		return nil, pageError(status)
+		return nil, replyError{status, "a web page"}
 	}
 	if bytes.HasPrefix(body, []byte("{")) {
 		response.Header.Set("Content-Type", "application/json") // x/oauth2 takes text/plain for a form
@@ -93,10 +96,28 @@ func (t jsonOnly) RoundTrip(r *http.Request) (*http.Response, error) {
 	return response, nil
 }
 
-// A pageError is the status of a reply in HTML.
-type pageError int
+// A replyError is about a reply whose body is not an API's.
+type replyError struct {
+	status int
+	body   string
+}
 
-func (e pageError) Error() string { return fmt.Sprintf("it answers %d with a web page", int(e)) }
+func (e replyError) Error() string { return fmt.Sprintf("it answers %d with %s", e.status, e.body) }
+
+// isRefusal reports whether a status is a backend's verdict on a credential, and not a
+// fault of its own.
+func isRefusal(status int) bool {
+	return status == http.StatusBadRequest || status == http.StatusUnauthorized || status == http.StatusForbidden
+}
+
+// requestFailure returns the error of a sign-in that got no readable reply. A refusal is one
+// whatever its body: IIS, for one, puts its own page in place of the application's.
+func requestFailure(err error) error {
+	if reply, ok := errors.AsType[replyError](err); ok && isRefusal(reply.status) {
+		return fmt.Errorf("%w by the backend: %w", verifiers.ErrRejected, reply)
+	}
+	return unavailable(err)
+}
 
 func unavailable(cause error) error {
 	return fmt.Errorf("the backend is %w: %w", verifiers.ErrUnavailable, cause)
@@ -104,13 +125,13 @@ func unavailable(cause error) error {
 
 var errorCodeForm = regexp.MustCompile(`^(invalid|unauthorized|unsupported|access)_[a-z_]{1,30}$`)
 
-// failure tells a backend's verdict on a credential from a fault of its own.
+// failure returns the error of a sign-in that got this status and OAuth error code.
 func failure(status int, code string) error {
 	answer := fmt.Sprint("it answers ", status)
 	if errorCodeForm.MatchString(code) {
 		answer += " " + code
 	}
-	if status == http.StatusBadRequest || status == http.StatusUnauthorized || status == http.StatusForbidden {
+	if isRefusal(status) {
 		return fmt.Errorf("%w by the backend: %s", verifiers.ErrRejected, answer)
 	}
 	return unavailable(errors.New(answer))

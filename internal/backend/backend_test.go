@@ -132,7 +132,10 @@ func TestWhatARelaysBackendMayAnswer(t *testing.T) {
 		{400, `{"error":"hunter2"}`, verifiers.ErrRejected},
 		{401, ``, verifiers.ErrRejected},
 		{200, `{"error":"invalid_grant"}`, verifiers.ErrRejected},
-		{401, `<html>hunter2`, verifiers.ErrUnavailable},
+		{400, `<html>hunter2`, verifiers.ErrRejected},
+		{401, `<html>hunter2`, verifiers.ErrRejected},
+		{403, `<html>` + strings.Repeat("t", maxReply), verifiers.ErrRejected},
+		{502, `<html>`, verifiers.ErrUnavailable},
 		{200, ` <!DOCTYPE html>`, verifiers.ErrUnavailable},
 		{307, ``, verifiers.ErrUnavailable},
 		{404, `{}`, verifiers.ErrUnavailable},
@@ -154,6 +157,9 @@ func TestWhatARelaysBackendMayAnswer(t *testing.T) {
 		rig.Must(t, err)
 		if _, err = relay.SignIn(t.Context(), url.Values{"password": {"hunter2"}}, ""); !errors.Is(err, c.want) || strings.Contains(fmt.Sprint(err), "hunter2") {
 			t.Errorf("%d %.80s: %v", c.status, c.body, err)
+		}
+		if strings.HasPrefix(c.body, "<") && relay.Check(t.Context()).Status == verifiers.Fine {
+			t.Errorf("%d: check finds nothing wrong with a web page", c.status)
 		}
 		server.Close()
 	}

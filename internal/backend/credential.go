@@ -46,11 +46,13 @@ type CredentialConfig struct {
 
 // Validate says what is wrong with a config, if anything is.
 func (config CredentialConfig) Validate() error {
-	_, err := parseURL(config.URL)
-	switch {
-	case err != nil:
+	if _, err := parseURL(config.URL); err != nil {
 		return err
-	case (config.ClientID == "") != (config.ClientSecret == "") || (config.User == "") != (config.Password == "") || config.ClientID+config.User == "":
+	}
+	halfClient := (config.ClientID == "") != (config.ClientSecret == "")
+	halfUser := (config.User == "") != (config.Password == "")
+	switch {
+	case halfClient, halfUser, config.ClientID+config.User == "":
 		return errors.New("it needs `client <id> <secret>` or `user <name> <password>`")
 	case config.Basic && config.ClientID == "":
 		return errors.New("basic sends a client's credentials, so it needs `client <id> <secret>`")
@@ -88,11 +90,20 @@ type credentialState struct {
 // NewCredential takes a valid config, and does no I/O.
 func NewCredential(config CredentialConfig, logger *zap.Logger, now func() time.Time) *Credential {
 	c := &Credential{
-		// With no style named, x/oauth2 would try a wrong secret twice.
-		grant:  clientcredentials.Config{TokenURL: strings.TrimSpace(config.URL), ClientID: config.ClientID, ClientSecret: config.ClientSecret, AuthStyle: oauth2.AuthStyleInParams, EndpointParams: url.Values{}},
-		client: newClient(config.Roots), logger: logger.With(zap.String("url", config.URL)), now: now, drops: rate.NewLimiter(rate.Every(dropInterval), 1),
+		grant: clientcredentials.Config{
+			TokenURL:       strings.TrimSpace(config.URL),
+			ClientID:       config.ClientID,
+			ClientSecret:   config.ClientSecret,
+			AuthStyle:      oauth2.AuthStyleInParams, // with none named, x/oauth2 would try a wrong secret twice
+			EndpointParams: url.Values{},
+		},
+		client: newClient(config.Roots),
+		logger: logger.With(zap.String("url", config.URL)),
+		now:    now,
+		drops:  rate.NewLimiter(rate.Every(dropInterval), 1),
 	}
-	if maps.Copy(c.grant.EndpointParams, config.Params); config.User != "" {
+	maps.Copy(c.grant.EndpointParams, config.Params)
+	if config.User != "" {
 		maps.Copy(c.grant.EndpointParams, url.Values{"grant_type": {"password"}, "username": {config.User}, "password": {config.Password}})
 	}
 	if config.Basic {
@@ -107,10 +118,7 @@ func NewCredential(config CredentialConfig, logger *zap.Logger, now func() time.
 func (c *Credential) Authorization(ctx context.Context) (string, error) {
 	state, now := c.state.Load(), c.now()
 	if !now.Before(state.next) {
-		fetched := c.fetching.DoChan("", func() (any, error) {
-			c.renew()
-			return nil, nil
-		})
+		fetched := c.startRenewal()
 		if !now.Before(state.expires) {
 			select {
 			case <-fetched:
@@ -128,22 +136,34 @@ func (c *Credential) Authorization(ctx context.Context) (string, error) {
 
 var errNoToken = errors.New("the gateway has no token for the backend")
 
+// startRenewal joins the renewal that is under way, or starts one.
+func (c *Credential) startRenewal() <-chan singleflight.Result {
+	return c.fetching.DoChan("", func() (any, error) {
+		c.renew()
+		return nil, nil
+	})
+}
+
 func (c *Credential) renew() {
 	started := c.now()
 	if started.Before(c.state.Load().next) {
 		return
 	}
 	token, life, err := c.fetch()
-	if count("backend_token", err); err == nil {
-		c.state.Store(&credentialState{authorization: "Bearer " + token, expires: started.Add(life - min(life/10, 30*time.Second)), next: started.Add(life * 3 / 4)})
+	count("backend_token", err)
+	if err == nil {
+		margin := min(life/10, 30*time.Second)
+		c.state.Store(&credentialState{authorization: "Bearer " + token, expires: started.Add(life - margin), next: started.Add(life * 3 / 4)})
 		return
 	}
-	state, first, last := *c.state.Load(), firstOutagePause, lastOutagePause
+	shortest, longest := firstOutagePause, lastOutagePause
 	if errors.Is(err, verifiers.ErrRejected) {
-		first, last = firstRefusalPause, lastRefusalPause
+		shortest, longest = firstRefusalPause, lastRefusalPause
 	}
-	state.pause = min(max(2*state.pause, first), last)
-	state.err, state.next = err, c.now().Add(state.pause)
+	state := *c.state.Load()
+	state.err = err
+	state.pause = min(max(2*state.pause, shortest), longest)
+	state.next = c.now().Add(state.pause)
 	c.state.Store(&state)
 	c.logger.Error("cannot sign in to the backend for backend_token", zap.Error(err), zap.Duration("next_try_in", state.pause))
 }
@@ -152,10 +172,9 @@ func (c *Credential) fetch() (string, time.Duration, error) {
 	token, err := c.grant.Token(context.WithValue(context.Background(), oauth2.HTTPClient, c.client))
 	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
 		return "", 0, failure(max(refusal.Response.StatusCode, http.StatusBadRequest), refusal.ErrorCode)
-	} else if page, ok := errors.AsType[pageError](err); ok && (page == http.StatusUnauthorized || page == http.StatusForbidden) {
-		return "", 0, failure(int(page), "") // IIS may have put its page over a refusal
-	} else if err != nil {
-		return "", 0, unavailable(err)
+	}
+	if err != nil {
+		return "", 0, requestFailure(err)
 	}
 	life := unstatedLife
 	if !token.Expiry.IsZero() {
@@ -182,16 +201,15 @@ func (c *Credential) Check(ctx context.Context) verifiers.Finding {
 		c.state.CompareAndSwap(state, &credentialState{authorization: state.authorization, expires: state.expires})
 	}
 	select {
-	case <-c.fetching.DoChan("", func() (any, error) {
-		c.renew()
-		return nil, nil
-	}):
+	case <-c.startRenewal():
 	case <-ctx.Done():
 		return fault(subject, ctx.Err(), "")
 	}
-	if err := c.state.Load().err; errors.Is(err, verifiers.ErrRejected) {
+	err := c.state.Load().err
+	if errors.Is(err, verifiers.ErrRejected) {
 		return fault(subject, err, "check client or user, and whether the backend wants `basic`; a reload tries again at once")
-	} else if err != nil {
+	}
+	if err != nil {
 		return fault(subject, err, "see that this is the backend's token endpoint, and that this machine can reach it")
 	}
 	return verifiers.Finding{Subject: subject, Status: verifiers.Fine, Detail: "it accepts the credentials"}

@@ -16,6 +16,12 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers"
 )
 
+// These are under the URL of a relay's backend.
+const (
+	tokenPath         = "/token"
+	externalTokenPath = "/externalToken"
+)
+
 // RelayConfig describes a backend that checks clients' credentials.
 type RelayConfig struct {
 	// URL is that of its API, under which its token endpoints are.
@@ -33,7 +39,7 @@ type Relay struct {
 	client *http.Client
 
 	mu sync.Mutex
-	// refusals has how long the latest ones took, and success the latest of those.
+	// refusals has how long the latest refused sign-ins took, and success the latest good one.
 	refusals []time.Duration
 	success  time.Duration
 }
@@ -54,6 +60,12 @@ func NewRelay(config RelayConfig) (*Relay, error) {
 	return &Relay{RelayConfig: config, client: newClient(config.Roots)}, nil
 }
 
+// TokenPaths returns the paths at which the backend signs clients in.
+func (r *Relay) TokenPaths() []string {
+	u, _ := url.Parse(r.URL) // NewRelay has checked it
+	return []string{u.Path + tokenPath, u.Path + externalTokenPath}
+}
+
 // A Token is what a backend handed out.
 type Token struct {
 	Text string
@@ -66,18 +78,19 @@ func (r *Relay) SignIn(ctx context.Context, form url.Values, idToken string) (to
 	started := time.Now()
 	defer func() {
 		count("relay", err)
-		r.learn(time.Since(started), err)
+		r.recordTime(time.Since(started), err)
 	}()
-	if token, err = r.post(ctx, form, idToken); err == nil && token.Lifetime > 0 {
+	token, err = r.post(ctx, form, idToken)
+	if err == nil && token.Lifetime > 0 {
 		token.Lifetime = max(token.Lifetime-time.Since(started), time.Millisecond)
 	}
 	return token, err
 }
 
 func (r *Relay) post(ctx context.Context, form url.Values, idToken string) (Token, error) {
-	path := "/token"
+	path := tokenPath
 	if idToken != "" {
-		path = "/externalToken"
+		path = externalTokenPath
 	}
 	var reply struct {
 		Token    string      `json:"access_token"`
@@ -87,17 +100,19 @@ func (r *Relay) post(ctx context.Context, form url.Values, idToken string) (Toke
 	}
 	status, body, err := r.call(ctx, http.MethodPost, path, form.Encode(), idToken)
 	if err != nil {
-		return Token{}, unavailable(err)
+		return Token{}, requestFailure(err)
 	}
+	err = json.Unmarshal(body, &reply)
 	// Some servers refuse with 200 and an error.
-	if err = json.Unmarshal(body, &reply); status == http.StatusOK && reply.Token == "" && errorCodeForm.MatchString(reply.Error) {
+	if status == http.StatusOK && reply.Token == "" && errorCodeForm.MatchString(reply.Error) {
 		status = http.StatusBadRequest
 	}
 	if status/100 != 2 {
 		return Token{}, failure(status, reply.Error)
 	}
 	seconds, _ := reply.Lifetime.Float64()
-	if err != nil || reply.Lifetime != "" && seconds <= 0 {
+	expired := reply.Lifetime != "" && seconds <= 0
+	if err != nil || expired {
 		return Token{}, unavailable(errors.New("its reply is not that of a token endpoint, or its token has expired"))
 	}
 	const longest = 20 * 365 * 24 * 3600
@@ -133,7 +148,8 @@ func (r *Relay) Name(ctx context.Context, token string) (string, error) {
 	status, value, err := r.call(ctx, http.MethodGet, r.IdentityPath, "", token)
 	if err != nil {
 		return "", unavailable(err)
-	} else if status/100 == 5 || status == http.StatusTooManyRequests {
+	}
+	if status/100 == 5 || status == http.StatusTooManyRequests {
 		return "", failure(status, "")
 	}
 	for field := range strings.SplitSeq(r.IdentityField, ".") {
@@ -154,7 +170,7 @@ func (r *Relay) Name(ctx context.Context, token string) (string, error) {
 	return name, nil
 }
 
-func (r *Relay) learn(took time.Duration, err error) {
+func (r *Relay) recordTime(took time.Duration, err error) {
 	const kept = 8
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -180,9 +196,18 @@ func (r *Relay) RefusalTime() time.Duration {
 func (r *Relay) Check(ctx context.Context) verifiers.Finding {
 	subject := "relay " + r.URL
 	_, err := r.post(ctx, url.Values{"grant_type": {"client_credentials"}}, "")
+	if reply, ok := errors.AsType[replyError](err); ok && isRefusal(reply.status) {
+		return verifiers.Finding{
+			Subject: subject,
+			Status:  verifiers.Warning,
+			Detail:  reply.Error() + ", which counts as a wrong password",
+			Remedy:  "see that a right password works, and that no firewall or web server refuses every request to " + r.URL + tokenPath,
+		}
+	}
 	if errors.Is(err, verifiers.ErrRejected) {
 		return verifiers.Finding{Subject: subject, Status: verifiers.Fine, Detail: "its token endpoint answers"}
-	} else if err == nil {
+	}
+	if err == nil {
 		err = errors.New("it hands out a token without credentials")
 	}
 	return fault(subject, err, "see that "+r.URL+"/token is the backend's token endpoint, and that this machine can reach it")
