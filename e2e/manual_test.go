@@ -88,6 +88,7 @@ func TestRepliesMatchTheOpenAPIDescription(t *testing.T) {
 	token, grant := signedIn.token(), "grant_type=client_credentials"
 	hold("/token", "post", signedIn)
 	hold("/token", "post", g.raw("POST /api/token HTTP/1.1\nHost: x\nContent-Length: 9\n\n"))
+	hold("/token/authorize", "get", g.get("/api/token/authorize", ""))
 	hold("/token/jwks", "get", g.get("/api/token/jwks", ""))
 	for _, path := range []string{"/.well-known/oauth-authorization-server", "/.well-known/oauth-protected-resource"} {
 		hold(path, "get", g.get("/api"+path, ""))
@@ -115,6 +116,7 @@ func TestRepliesMatchTheOpenAPIDescription(t *testing.T) {
 		{"/token/introspect", "token=x"},
 		{"/token/introspect", "token=x", "bearer " + token},
 		{"/token/revoke", "token=" + token},
+		{"/token/revoke", "token=" + unverifiable},
 		{"/token/revoke", ""},
 	} {
 		hold(c[0], "post", g.post("/api"+c[0], c[1], "Authorization", c[2]))

@@ -3,7 +3,6 @@ package e2e
 import (
 	"context"
 	"encoding/base64"
-	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -72,6 +71,7 @@ func TestAClientThatHasOnlyTheURL(t *testing.T) {
 
 		var endpoints oauthex.AuthServerMeta
 		must(t, server.Claims(&endpoints))
+		g.get(endpoints.AuthorizationEndpoint+"?response_type=code&redirect_uri="+g.url, "").fails(400, "unsupported_response_type")
 		contains(t, g.post(endpoints.IntrospectionEndpoint, "token="+token.AccessToken, "Authorization", basic("my-app:"+appSecret)).body, `"active":true`)
 		g.post(endpoints.RevocationEndpoint, "token="+token.AccessToken).is(200)
 		g.get(c.call, token.AccessToken).is(401)
@@ -171,9 +171,4 @@ func TestMCPFromTheFirstRefusalToAToolCall(t *testing.T) {
 	if _, err = session.CallTool(t.Context(), whoami); err == nil {
 		t.Fatal("a disabled account called a tool")
 	}
-
-	// The page tells agents to send a key for as long as this holds.
-	g.reload(config{app: app, site: strings.Replace(site, "accept sso", "accept token", 1)})
-	_, err = auth.GetAuthServerMetadata(t.Context(), g.url+"/mcp", g.client)
-	contains(t, fmt.Sprint(err), "PKCE")
 }

@@ -50,7 +50,8 @@ func readClient(authorization string, p parameters, fieldSize int) (client signi
 func invalidClient(challenge bool, description string) *failure {
 	f := badRequest("invalid_client", description)
 	if challenge {
-		f.status, f.challenge = http.StatusUnauthorized, `Basic realm="gatehouse", charset="UTF-8"`
+		f.status = http.StatusUnauthorized
+		f.challenge = `Basic realm="gatehouse", charset="UTF-8"`
 	}
 	return f
 }

@@ -35,8 +35,8 @@ func Find(basePath, path string) Endpoint {
 	path = strings.TrimRight(path, "/")
 	for _, endpoint := range [...]Endpoint{Token, ExternalToken, Revoke, Introspect, JWKS} {
 		// Every request comes by here, and nearly all can be told by their end.
-		if len(path) >= 4 && strings.EqualFold(path[len(path)-4:], string(endpoint[len(endpoint)-4:])) &&
-			slices.EqualFunc(segments(path), segments(basePath+string(endpoint)), strings.EqualFold) {
+		endsAlike := len(path) >= 4 && strings.EqualFold(path[len(path)-4:], string(endpoint[len(endpoint)-4:]))
+		if endsAlike && slices.EqualFunc(segments(path), segments(basePath+string(endpoint)), strings.EqualFold) {
 			return endpoint
 		}
 	}
@@ -54,7 +54,7 @@ type Endpoints struct {
 	BasePath string
 	Keys     *assertion.Keys
 	Limits   Limits
-	// NoTokens is set where a token would be of no use.
+	// NoTokens is set if the directive does not accept the tokens that a gateway issues.
 	NoTokens bool
 
 	Site access.Site
@@ -102,24 +102,39 @@ func (e *Endpoints) find(path string) Endpoint {
 	return e.Metadata.paths[strings.TrimSuffix(path, "/")]
 }
 
-func (c *call) serve(endpoint Endpoint) (f *failure) {
-	var err error
-	if c.service, err = c.SignIn(c.r.Context()); err != nil {
+func (c *call) serve(endpoint Endpoint) *failure {
+	service, err := c.SignIn(c.r.Context())
+	if err != nil {
 		return later(err)
 	}
-	if endpoint == JWKS || endpoint == serverMetadata || endpoint == resourceMetadata {
-		if c.r.Method != http.MethodGet && c.r.Method != http.MethodHead {
-			return c.wrongMethod("GET, HEAD")
-		} else if endpoint == JWKS {
-			return c.jwks()
-		}
-		c.Metadata.write(c.w, endpoint)
-		return nil
+	c.service = service
+	switch endpoint {
+	case JWKS, serverMetadata, resourceMetadata:
+		return c.serveDocument(endpoint)
+	case authorize:
+		// Nothing is redirected, since no client has a registered address (RFC 6749, section 4.1.2.1).
+		return badRequest("unsupported_response_type", "This server has no login page. Sign in at its token endpoint, with client credentials.")
 	}
+	return c.servePost(endpoint)
+}
+
+func (c *call) serveDocument(endpoint Endpoint) *failure {
+	if c.r.Method != http.MethodGet && c.r.Method != http.MethodHead {
+		return c.wrongMethod("GET, HEAD")
+	}
+	if endpoint == JWKS {
+		return c.jwks()
+	}
+	c.Metadata.write(c.w, endpoint)
+	return nil
+}
+
+func (c *call) servePost(endpoint Endpoint) (f *failure) {
 	if c.r.Method != http.MethodPost {
 		return c.wrongMethod("POST")
 	}
-	if c.p, f = readParameters(c.w, c.r, c.Limits); f != nil {
+	c.p, f = readParameters(c.w, c.r, c.Limits)
+	if f != nil {
 		return f
 	}
 	if len(c.r.Header["Authorization"]) > 1 {
@@ -172,8 +187,9 @@ func later(err error) *failure {
 func refusedAs(rejection *failure, err error) *failure {
 	if errors.Is(err, verifiers.ErrRejected) {
 		return rejection
-	} else if scope, ok := errors.AsType[*signin.ScopeError](err); ok {
-		return badRequest("invalid_scope", "The token cannot be narrowed: "+scope.Reason+".")
+	}
+	if scope, ok := errors.AsType[*signin.ScopeError](err); ok {
+		return badRequest(invalidScope, "The token cannot be narrowed: "+scope.Reason+".")
 	}
 	return later(err)
 }

@@ -11,16 +11,18 @@ func TestMetadataSaysOnlyWhatIsOffered(t *testing.T) {
 		keys      = `{"issuer":"@","jwks_uri":"@/token/jwks","response_types_supported":[],`
 		secrets   = `"client_secret_basic","client_secret_post"`
 		endpoints = `"revocation_endpoint":"@/token/revoke","revocation_endpoint_auth_methods_supported":["none"],` +
-			`"introspection_endpoint":"@/token/introspect","introspection_endpoint_auth_methods_supported":[` + secrets + `]}`
+			`"introspection_endpoint":"@/token/introspect","introspection_endpoint_auth_methods_supported":[` + secrets + `],` +
+			`"authorization_endpoint":"@/token/authorize","code_challenge_methods_supported":["S256"],` +
+			`"subject_types_supported":["public"],"id_token_signing_alg_values_supported":["ES256"]}`
 	)
 	for name, c := range map[string]struct {
 		offer            Offer
 		server, resource string
 	}{
 		"everything": {
-			Offer{Tokens: true, Passwords: true, Providers: []string{"https://id"}},
+			Offer{Tokens: true, Passwords: true, Providers: []string{"https://id"}, Scopes: []string{"a", "b"}},
 			keys + `"grant_types_supported":["client_credentials","password"],"token_endpoint":"@/token","token_endpoint_auth_methods_supported":[` + secrets + `,"none"],` + endpoints,
-			`{"resource":"@","authorization_servers":["https://id","@"],"bearer_methods_supported":["header"]}`,
+			`{"resource":"@","authorization_servers":["https://id","@"],"bearer_methods_supported":["header"],"scopes_supported":["a","b"]}`,
 		},
 		"no passwords": {
 			Offer{Tokens: true},

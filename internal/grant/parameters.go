@@ -1,8 +1,6 @@
 package grant
 
 import (
-	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -18,9 +16,8 @@ import (
 )
 
 const (
-	formType     = "application/x-www-form-urlencoded"
-	jsonType     = "application/json"
-	maxJSONDepth = 32
+	formType = "application/x-www-form-urlencoded"
+	jsonType = "application/json"
 )
 
 // known are the parameters, beside scope, that some endpoint reads. Others are passed over.
@@ -39,8 +36,10 @@ type Limits struct {
 // parameters are the known ones of a request's body, by lower-case name.
 type parameters map[string]string
 
+func parameterName(sent string) string { return strings.ToLower(strings.TrimSpace(sent)) }
+
 func (p parameters) add(name, value string, limit int) error {
-	name = strings.ToLower(strings.TrimSpace(name))
+	name = parameterName(name)
 	switch name {
 	case "scope":
 		// Clients have always been free to send anything here, and more than once.
@@ -48,6 +47,10 @@ func (p parameters) add(name, value string, limit int) error {
 		return nil
 	case "token":
 		limit = max(limit, access.MaxToken)
+	}
+	if strings.HasPrefix(name, "scope") && asksForRoles(value) {
+		// Passing over scopes or scope[] would give a token with all roles.
+		return errors.New("it asks for roles in a parameter that is not named scope")
 	}
 	if !slices.Contains(known, name) {
 		return nil
@@ -81,7 +84,8 @@ func readParameters(w http.ResponseWriter, r *http.Request, limits Limits) (para
 	}
 	// The deadline would otherwise end the request during a slow sign-in.
 	_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
-	if encoding := r.Header.Get("Content-Encoding"); encoding != "" && !strings.EqualFold(encoding, "identity") && !strings.EqualFold(encoding, "utf-8") {
+	encoding := r.Header.Get("Content-Encoding")
+	if encoding != "" && !strings.EqualFold(encoding, "identity") && !strings.EqualFold(encoding, "utf-8") {
 		return nil, badRequest(invalidRequest, "The body has a Content-Encoding. Send it uncompressed.")
 	}
 	p, err := parse(r.Header.Get("Content-Type"), body, limits.FieldSize)
@@ -105,7 +109,8 @@ func parse(contentType string, body []byte, fieldSize int) (parameters, error) {
 	case !slices.Contains(charsets, strings.NewReplacer("-", "", "_", "").Replace(strings.ToLower(options["charset"]))):
 		return nil, fmt.Errorf("its charset is %.40s; send UTF-8", options["charset"])
 	}
-	if body, err = charset.Narrow(body); err != nil {
+	body, err = charset.Narrow(body)
+	if err != nil {
 		return nil, err
 	}
 	if mediaType == jsonType {
@@ -130,6 +135,7 @@ func parseForm(body string, fieldSize int) (parameters, error) {
 	return p, nil
 }
 
+// unescape undoes the encoding of a form, and leaves a stray percent sign alone.
 func unescape(text string) string {
 	const digits = "0123456789abcdef0123456789ABCDEF"
 	decoded := make([]byte, 0, len(text))
@@ -138,66 +144,14 @@ func unescape(text string) string {
 		if b == '+' {
 			b = ' '
 		} else if b == '%' && i+2 < len(text) {
-			if high, low := strings.IndexByte(digits, text[i+1]), strings.IndexByte(digits, text[i+2]); high >= 0 && low >= 0 {
-				b, i = byte(high%16<<4|low%16), i+2
+			high := strings.IndexByte(digits, text[i+1])
+			low := strings.IndexByte(digits, text[i+2])
+			if high >= 0 && low >= 0 {
+				b = byte(high%16<<4 | low%16)
+				i += 2
 			}
 		}
 		decoded = append(decoded, b)
 	}
 	return charset.Text(decoded)
-}
-
-func parseJSON(body string, fieldSize int) (parameters, error) {
-	p := parameters{}
-	if strings.TrimSpace(body) == "" {
-		return p, nil
-	}
-	if syntax, ok := errors.AsType[*json.SyntaxError](json.Unmarshal([]byte(body), new(json.RawMessage))); ok {
-		return nil, fmt.Errorf("it is not valid JSON at byte %d", syntax.Offset)
-	}
-	if tooDeep(body) {
-		return nil, fmt.Errorf("its JSON nests deeper than %d levels", maxJSONDepth)
-	}
-	// Read member by member, since decoding a map would hide a repeated name.
-	decoder := json.NewDecoder(strings.NewReader(body))
-	if open, _ := decoder.Token(); open != json.Delim('{') {
-		return nil, errors.New("its JSON is not an object")
-	}
-	for decoder.More() {
-		var raw json.RawMessage
-		token, _ := decoder.Token() // the syntax is known to be good
-		name, _ := token.(string)
-		if err := decoder.Decode(&raw); err != nil {
-			return nil, err
-		}
-		// A number is its digits, as when a script leaves a PIN unquoted.
-		value := string(raw)
-		if !bytes.ContainsAny(raw[:1], "-0123456789") {
-			if value = ""; json.Unmarshal(raw, &value) != nil && slices.Contains(known, strings.ToLower(name)) {
-				return nil, fmt.Errorf("the parameter %s is not a string", strings.ToLower(name))
-			}
-		}
-		if words := []string{}; strings.EqualFold(strings.TrimSpace(name), "scope") && raw[0] == '[' {
-			_ = json.Unmarshal(raw, &words) // it keeps those that are strings
-			value = strings.Join(words, " ")
-		}
-		if err := p.add(name, value, fieldSize); err != nil {
-			return nil, err
-		}
-	}
-	return p, nil
-}
-
-func tooDeep(body string) bool {
-	decoder, depth := json.NewDecoder(strings.NewReader(body)), 0
-	decoder.UseNumber()
-	for token, err := decoder.Token(); err == nil && depth <= maxJSONDepth; token, err = decoder.Token() {
-		switch token {
-		case json.Delim('{'), json.Delim('['):
-			depth++
-		case json.Delim('}'), json.Delim(']'):
-			depth--
-		}
-	}
-	return depth > maxJSONDepth
 }

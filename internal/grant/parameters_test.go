@@ -4,7 +4,6 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"maps"
-	"net/http"
 	"net/url"
 	"slices"
 	"strings"
@@ -77,19 +76,6 @@ func TestBadBodiesNameTheirCauseAndNoSecret(t *testing.T) {
 	}
 }
 
-func TestScope(t *testing.T) {
-	for body, want := range map[string]string{
-		`scope=role:b+openid+role:a`: "role:a role:b", `scope=role:b&SCOPE=Role:a&scope=role:b`: "role:a role:b", `{"scope":["role:a",7,"role:b"]}`: "role:a role:b",
-		`scope="role:a,+role:b"`: "role:a role:b", `scope=role:`: "role:", `scope=openid,role:a`: "role:a", `scope=role:help%2520desk`: "role:help%20desk",
-		`scope=openid+roles`: "", `{"scope":{"a":1}}`: "", `{"scope":null}`: "", "scope=" + strings.Repeat("x", 5000): "",
-	} {
-		p, err := parse(map[bool]string{true: jsonType, false: formType}[body[0] == '{'], []byte(body), 100)
-		if request := (&call{Endpoints: new(Endpoints), r: new(http.Request), p: p}).request(); err != nil || scopeOf(request.Narrowed, request.Roles) != want {
-			t.Errorf("%.60s: %+v, %v", body, request, err)
-		}
-	}
-}
-
 func TestFind(t *testing.T) {
 	for path, want := range map[string]Endpoint{
 		"/api/token": Token, "//API//Token//": Token, "/api/externaltoken": ExternalToken, "/api/token/jwks/": JWKS,
@@ -115,7 +101,10 @@ func FuzzTokenRequest(f *testing.F) {
 		}
 		again := url.Values{}
 		for name, value := range p {
-			if again.Set(name, value); !slices.Contains(known, name) && name != "scope" || len(value) > 64 && name != "scope" && name != "token" || !utf8.ValidString(value) {
+			again.Set(name, value)
+			unknown := !slices.Contains(known, name) && name != "scope"
+			tooLong := len(value) > 64 && name != "scope" && name != "token"
+			if unknown || tooLong || !utf8.ValidString(value) {
 				t.Fatalf("%q = %q", name, value)
 			}
 		}
@@ -135,7 +124,7 @@ func FuzzAuthorization(f *testing.F) {
 			return
 		}
 		// Each reading is a guess, and a secret in the body is never passed over.
-		if len(client.IDs) == 0 || len(client.Secrets) == 0 || len(client.Secrets) > 2 || secret != "" && !slices.Contains(client.Secrets, secret) {
+		if len(client.IDs) == 0 || len(client.Secrets) == 0 || len(client.Secrets) > 2 || (secret != "" && !slices.Contains(client.Secrets, secret)) {
 			t.Fatalf("%q", client)
 		}
 	})

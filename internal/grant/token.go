@@ -21,22 +21,43 @@ const (
 const wrongClient = "The client ID or secret is incorrect."
 
 func (c *call) token() *failure {
-	switch c.p["grant_type"] {
-	case "password":
-		grant, err := c.service.Password(c.r.Context(), c.request(), c.p["username"], c.p["password"])
-		if errors.Is(err, signin.ErrPasswordLoginOff) {
-			return badRequest(unsupportedGrant, "Signing in with a password is turned off. Use SSO or Windows authentication.")
-		}
-		return c.handOut(grant, err, badRequest("invalid_grant", "The user name or password is incorrect."))
-	case "client_credentials":
-		client, basic, f := readClient(c.r.Header.Get("Authorization"), c.p, c.Limits.FieldSize)
-		if f != nil {
-			return f
-		}
-		grant, err := c.service.ClientCredentials(c.r.Context(), c.request(), client)
-		return c.handOut(grant, err, invalidClient(basic, wrongClient))
+	grantType := c.p["grant_type"]
+	if grantType != "password" && grantType != "client_credentials" {
+		return c.unsupported("password or client_credentials")
 	}
-	return c.unsupported("password or client_credentials")
+	request, f := c.request()
+	if f != nil {
+		return f
+	}
+	if grantType == "password" {
+		return c.passwordGrant(request)
+	}
+	return c.clientCredentialsGrant(request)
+}
+
+func (c *call) passwordGrant(request signin.Request) *failure {
+	grant, err := c.service.Password(c.r.Context(), request, c.p["username"], c.p["password"])
+	if errors.Is(err, signin.ErrPasswordLoginOff) {
+		return badRequest(unsupportedGrant, "Signing in with a password is turned off. Use SSO or Windows authentication.")
+	}
+	if err != nil {
+		return refusedAs(badRequest("invalid_grant", "The user name or password is incorrect."), err)
+	}
+	c.handOut(request, grant)
+	return nil
+}
+
+func (c *call) clientCredentialsGrant(request signin.Request) *failure {
+	client, basic, f := readClient(c.r.Header.Get("Authorization"), c.p, c.Limits.FieldSize)
+	if f != nil {
+		return f
+	}
+	grant, err := c.service.ClientCredentials(c.r.Context(), request, client)
+	if err != nil {
+		return refusedAs(invalidClient(basic, wrongClient), err)
+	}
+	c.handOut(request, grant)
+	return nil
 }
 
 func (c *call) externalToken() *failure {
@@ -50,12 +71,20 @@ func (c *call) externalToken() *failure {
 	if !strings.EqualFold(scheme, "bearer") || len(idToken) > c.Limits.IDTokenSize {
 		idToken = "" // refused and recorded like any other that is malformed
 	}
-	grant, err := c.service.Exchange(c.r.Context(), c.request(), idToken)
+	request, f := c.request()
+	if f != nil {
+		return f
+	}
+	grant, err := c.service.Exchange(c.r.Context(), request, idToken)
 	if errors.Is(err, signin.ErrUnknownIssuer) {
 		return badRequest(unknownProvider, "No SSO provider is configured for the token's issuer.")
 	}
-	return c.handOut(grant, err, badRequest(invalidIDToken,
-		"The ID token is malformed, too large, expired, wrongly signed or for another audience, or no enabled account matches it."))
+	if err != nil {
+		const description = "The ID token is malformed, too large, expired, wrongly signed or for another audience, or no enabled account matches it."
+		return refusedAs(badRequest(invalidIDToken, description), err)
+	}
+	c.handOut(request, grant)
+	return nil
 }
 
 func (c *call) unsupported(grants string) *failure {
@@ -66,37 +95,23 @@ func (c *call) unsupported(grants string) *failure {
 	return badRequest(unsupportedGrant, description)
 }
 
-func (c *call) handOut(grant signin.Grant, err error, rejection *failure) *failure {
-	if err != nil {
-		return refusedAs(rejection, err)
-	}
-	reply.JSON(c.w, http.StatusOK, struct {
-		AccessToken string `json:"access_token"`
-		TokenType   string `json:"token_type"`
-		ExpiresIn   int64  `json:"expires_in"`
-		Scope       string `json:"scope,omitempty"`
-	}{grant.Token, "bearer", max(0, int64(grant.Lifetime/time.Second)-1), scopeOf(c.request().Narrowed, c.request().Roles)})
-	return nil
+type tokenReply struct {
+	AccessToken string `json:"access_token"`
+	TokenType   string `json:"token_type"`
+	ExpiresIn   int64  `json:"expires_in"`
+	// Scope is left out unless the token is narrowed. Clients then assume that they got what
+	// they asked for, whereas oauthlib raises an error over a scope that differs.
+	Scope string `json:"scope,omitempty"`
 }
 
-func (c *call) revoke() *failure {
-	if c.p["token"] == "" {
-		return noToken
-	}
-	existed, err := c.service.SignOut(c.r.Context(), c.address, c.p["token"])
-	if err != nil {
-		f := later(err)
-		f.description = "The revocation could not be stored, so the token may still work. Try again."
-		return f
-	}
-	if !existed {
-		reply.Pace(c.r.Context())
-	}
-	reply.JSON(c.w, http.StatusOK, struct{}{})
-	return nil
+func (c *call) handOut(request signin.Request, grant signin.Grant) {
+	reply.JSON(c.w, http.StatusOK, tokenReply{
+		AccessToken: grant.Token,
+		TokenType:   "bearer",
+		ExpiresIn:   max(0, int64(grant.Lifetime/time.Second)-1),
+		Scope:       scopeOf(request.Narrowed, request.Roles),
+	})
 }
-
-var noToken = badRequest(invalidRequest, "The body has no parameter token.")
 
 func (c *call) jwks() *failure {
 	keys, err := c.Keys.Public(c.r.Context())

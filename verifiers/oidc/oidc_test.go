@@ -171,7 +171,7 @@ func TestClaims(t *testing.T) {
 		"domain before another @":    {Config{Domains: []string{"example.com"}}, jwt.MapClaims{"email": "a@example.com@evil.example"}, false},
 	} {
 		person, err := i.provider(c.config).Verify(t.Context(), i.token("first", c.changes))
-		if c.good && person.Email != "ann@example.com" || !c.good && !errors.Is(err, verifiers.ErrRejected) {
+		if (c.good && person.Email != "ann@example.com") || (!c.good && !errors.Is(err, verifiers.ErrRejected)) {
 			t.Errorf("%s: %+v, %v", name, person, err)
 		}
 	}

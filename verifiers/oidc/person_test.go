@@ -31,7 +31,7 @@ func TestGroups(t *testing.T) {
 		{"", "groups", `true`, "", "a boolean"},
 	} {
 		person, err := i.provider(Config{GroupsClaim: c.claim}).Verify(t.Context(), i.token("first", jwt.MapClaims{c.key: json.RawMessage(c.value)}))
-		if err != nil || strings.Join(person.Groups, "|") != c.groups || !strings.Contains(person.GroupsUnread, c.unread) || c.unread == "" && person.GroupsUnread != "" {
+		if err != nil || strings.Join(person.Groups, "|") != c.groups || !strings.Contains(person.GroupsUnread, c.unread) || (c.unread == "" && person.GroupsUnread != "") {
 			t.Errorf("%s: %+v, %v", c.value, person, err)
 		}
 	}
@@ -55,7 +55,8 @@ func TestSubjects(t *testing.T) {
 		"unlisted client": {claims: jwt.MapClaims{"aud": "api", "client_id": "new"}, want: Subject{"sub", "s", "api"}},
 	} {
 		i := newIssuer(t)
-		if i.more = `,"subject_types_supported":[` + c.types + `]`; c.issuer != "" {
+		i.more = `,"subject_types_supported":[` + c.types + `]`
+		if c.issuer != "" {
 			i.as(c.issuer)
 		}
 		claims := i.claims(c.claims)
