@@ -1,7 +1,6 @@
 package caddymodule
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/backend"
+	"github.com/gatehouse/gatehouse/internal/grant"
 	"github.com/gatehouse/gatehouse/internal/guard"
 	"github.com/gatehouse/gatehouse/verifiers"
 )
@@ -66,7 +66,10 @@ func (r Relay) build(e *expander) (*backend.Relay, error) {
 	relay, err := backend.NewRelay(backend.RelayConfig{
 		URL: e.text("url", r.URL), Roots: e.roots(r.CA), Enroll: r.Enroll, IdentityPath: e.text("identity", r.IdentityPath), IdentityField: r.IdentityField,
 	})
-	if err = cmp.Or(e.err, err); err != nil {
+	if e.err != nil {
+		err = e.err
+	}
+	if err != nil {
 		return nil, fmt.Errorf("relay: %w", err)
 	}
 	return relay, nil
@@ -80,15 +83,28 @@ func (t BackendToken) config(e *expander) (config backend.CredentialConfig, role
 	for name, values := range t.Params {
 		config.Params[name] = e.list("param", values)
 	}
-	if everybody := slices.Contains(t.For, "*"); len(t.For) == 0 || everybody && len(t.For) > 1 {
-		err = errors.New("say whom it serves, with `for <role>...` or `for *`: such a credential is often all-powerful")
-	} else if !everybody {
-		roles, err = accounts.CleanRoles(t.For)
+	if e.err != nil {
+		return config, nil, fmt.Errorf("backend_token: %w", e.err)
 	}
-	if err = cmp.Or(e.err, err, config.Validate()); err != nil {
-		err = fmt.Errorf("backend_token: %w", err)
+	roles, err = t.roles()
+	if err != nil {
+		return config, nil, fmt.Errorf("backend_token: %w", err)
 	}
-	return config, roles, err
+	if err := config.Validate(); err != nil {
+		return config, nil, fmt.Errorf("backend_token: %w", err)
+	}
+	return config, roles, nil
+}
+
+// roles returns none for a token that serves every caller.
+func (t BackendToken) roles() ([]string, error) {
+	if slices.Equal(t.For, []string{"*"}) {
+		return nil, nil
+	}
+	if len(t.For) == 0 || slices.Contains(t.For, "*") {
+		return nil, errors.New("say whom it serves, with `for <role>...` or `for *`: such a credential is often all-powerful")
+	}
+	return accounts.CleanRoles(t.For)
 }
 
 func (h *Handler) provisionBackend(ctx caddy.Context, app *App) error {
@@ -98,15 +114,21 @@ func (h *Handler) provisionBackend(ctx caddy.Context, app *App) error {
 			app.warn(verifiers.Finding{Subject: subject + " " + address, Detail: "passwords and tokens will cross the network in plain HTTP", Remedy: "use https"})
 		}
 	}
+	h.guard.ConfigHasRelay = func() bool { return app.relays } // later directives are not provisioned yet
 	if h.Relay != nil {
 		relay, err := h.Relay.build(new(expander))
 		if err != nil {
 			return err
 		}
-		h.endpoints.Relay, h.guard.Backend, app.relays = relay, relay.URL, true
-		if check(relay.Check, "relay", relay.URL); relay.Enroll && relay.IdentityPath == "" {
+		app.relays = true
+		h.endpoints.Relay = relay
+		h.guard.Backend = relay.URL
+		// Odd spellings of our own endpoints too, which a rewrite may turn into the backend's.
+		h.guard.BackendSignInPaths = append(relay.TokenPaths(), h.endpoints.BasePath+string(grant.Token), h.endpoints.BasePath+string(grant.ExternalToken))
+		check(relay.Check, "relay", relay.URL)
+		if relay.Enroll && relay.IdentityPath == "" {
 			app.warn(verifiers.Finding{
-				Subject: "relay " + relay.URL, Detail: "it enrolls names as they are typed, so a second spelling that the backend takes gets round a disabled account",
+				Subject: "relay " + relay.URL, Detail: "it enrolls names as they are typed, so a second spelling that the backend takes bypasses a disabled account",
 				Remedy: "add `identity <path> <field>`, or disable people at the backend too",
 			})
 		}
@@ -171,7 +193,8 @@ func (h *Handler) parseBackendToken(d *caddyfile.Dispenser, address string) erro
 		param,
 		text("ca <pem file>", &t.CA),
 	)
-	if h.BackendTokens = append(h.BackendTokens, t); err != nil {
+	h.BackendTokens = append(h.BackendTokens, t)
+	if err != nil {
 		return err
 	}
 	standIn := BackendToken{

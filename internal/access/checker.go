@@ -140,7 +140,12 @@ func (c *Checker) Recheck(ctx context.Context, session *Session, now time.Time) 
 	} else if session.isStored() {
 		return c.check(ctx, session.Token.Hash, now)
 	}
-	return c.Judge(ctx, session.Token, now)
+	current, err := c.Judge(ctx, session.Token, now)
+	if err != nil {
+		return nil, err
+	}
+	current.Grant = session.Grant
+	return current, nil
 }
 
 // Judge returns the session that a token's record proves. A Windows sign-in, or a

@@ -33,6 +33,9 @@ type Site struct {
 	Audience string
 	// Backend is the URL of the backend that it relays to, if any.
 	Backend string
+	// Resources and Scopes are what it asks of a provider's token.
+	Resources ResourcePolicy
+	Scopes    []string
 }
 
 // WorksAt reports whether a directive takes a session. Requests and introspection both ask
@@ -40,6 +43,9 @@ type Site struct {
 func (s *Session) WorksAt(site Site) bool {
 	if !site.Accept.Admits(s.Method) {
 		return false
+	}
+	if s.Grant != nil {
+		return site.Resources.admits(s.Grant)
 	}
 	if !s.isStored() {
 		return true // audiences and backends are about the tokens that a gateway hands out

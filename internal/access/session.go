@@ -26,6 +26,8 @@ type Session struct {
 	// Token has no hash unless it is stored. Its expiry is brought forward to that of
 	// the secret which obtained it.
 	Token tokenstore.Token
+	// Grant is set for the method SSOToken, and for no other.
+	Grant *ProviderGrant
 }
 
 // A caller is the part of a session that those of one account can share. The garbage

@@ -85,14 +85,14 @@ type version2 struct {
 
 type restrictions struct {
 	access.Facts
-	access.Site
+	Audience, Backend   string
 	Key, Allow, Expires string
 	Narrowed            bool
 }
 
 func restrictionsOf(s *access.Session) restrictions {
 	t := s.Token
-	return restrictions{s.Facts, access.Site{Audience: t.Audience, Backend: t.Backend}, t.Name, fmt.Sprint(s.Allow), t.Expires.UTC().Format(time.RFC3339), t.Narrowed}
+	return restrictions{s.Facts, t.Audience, t.Backend, t.Name, fmt.Sprint(s.Allow), t.Expires.UTC().Format(time.RFC3339), t.Narrowed}
 }
 
 func TestVersion2Opens(t *testing.T) {

@@ -47,15 +47,27 @@ func (r *refusal) challenging(g *Guard, code string) *refusal {
 	if !g.acceptsBearer() {
 		return r
 	}
+	// No scope makes up for a missing role, so only a 401 sends the client off to ask for them.
+	var scopes []string
+	if r.status == http.StatusUnauthorized {
+		scopes = g.Scopes
+	}
+	r.challenges = append(r.challenges, g.bearerChallenge(code, scopes))
+	return r
+}
+
+func (g *Guard) bearerChallenge(code string, scopes []string) string {
 	challenge := `Bearer realm="gatehouse"`
 	if code != "" {
 		challenge += `, error="` + code + `"`
 	}
+	if len(scopes) > 0 {
+		challenge += `, scope="` + strings.Join(scopes, " ") + `"`
+	}
 	if g.Metadata != "" {
 		challenge += `, resource_metadata="` + g.Metadata + `"`
 	}
-	r.challenges = append(r.challenges, challenge)
-	return r
+	return challenge
 }
 
 // offerBasic adds the Basic challenge to a 401, unless the client has chosen another place

@@ -36,6 +36,11 @@ type Guard struct {
 	Signer         Signer
 	SignerAsBearer bool
 	BackendTokens  []BackendToken
+
+	// BackendSignInPaths are never proxied: they are the token endpoints of a relay's backend.
+	BackendSignInPaths []string
+	// ConfigHasRelay reports whether any directive has a relay. Nil means that none has.
+	ConfigHasRelay func() bool
 }
 
 // Accept has the ways in which a request may authenticate.
@@ -95,6 +100,9 @@ func (p *Pass) decide(r *http.Request) *refusal {
 	if refused != nil {
 		return refused
 	}
+	if refused := p.screenBackendSignIn(r); refused != nil {
+		return refused
+	}
 	if verdict.public && !verdict.identify && !verdict.keepAuthorization && len(verdict.limits) == 0 {
 		return nil // that much needs no store
 	}
@@ -129,10 +137,12 @@ func (p *Pass) authorize(r *http.Request, verdict verdict) (refused *refusal) {
 	g, session := p.guard, p.session
 	if !session.WorksAt(g.Site) {
 		p.session = nil
-		return g.unauthorized(p.gate, "invalid_token", "The token is for another audience or backend. Sign in here.")
+		return p.wrongSite(session)
 	}
 	if session.Permit(p.origin.Address) != nil {
 		refused = forbidden(wrongAddress)
+	} else if lacksScope := p.checkScopes(); lacksScope != nil {
+		refused = lacksScope
 	} else if crossSite := p.checkCrossSite(r); crossSite != nil {
 		refused = crossSite
 	} else if p.onBehalfOf, refused = g.Impersonation.check(r, session); refused == nil {

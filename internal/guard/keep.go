@@ -1,7 +1,6 @@
 package guard
 
 import (
-	"errors"
 	"net/http"
 	"strings"
 
@@ -51,15 +50,6 @@ func (p *Pass) mayBeOurs(r *http.Request, header string) (bool, error) {
 	case g.Backend != "" && strings.Contains(strings.ToLower(header), "bearer"):
 		// Under a relay any bearer token may be the backend's own, which would outlive a revocation.
 		return true, nil
-	case strings.EqualFold(scheme, "Basic"):
-		token = basicToken(token)
-	case !isBearer:
-		return false, nil
 	}
-	// A relayed token has no known form, and another directive's relay may have issued it.
-	_, err := p.gate.Checker.Record(r.Context(), token)
-	if errors.Is(err, access.ErrInvalid) {
-		return false, nil
-	}
-	return true, err
+	return p.holdsRelayedToken(r, header) // another directive's relay may have issued it
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"net/http"
 	"strings"
+
+	"github.com/gatehouse/gatehouse/internal/guard/reading"
 )
 
 // A BackendToken is the gateway's own sign-in to the backend, for some callers.
@@ -37,8 +39,18 @@ func (p *Pass) chooseBackendToken() *refusal {
 }
 
 // vouch gets what the backend will know the caller by, beside the identity headers.
+// A TRACE gets none of it, since the caller could read it in the reply (RFC 9110, section 9.3.8).
 func (p *Pass) vouch(r *http.Request) (err error) {
-	if p.authorization = p.relayed; p.source != nil {
+	hasCredentials := p.relayed != "" || p.source != nil || p.guard.Signer != nil
+	if !hasCredentials {
+		return nil
+	}
+	if reading.MayBeEchoed(r) {
+		p.source = nil // the backend's 401 then says nothing about its token
+		return nil
+	}
+	p.authorization = p.relayed
+	if p.source != nil {
 		p.authorization, err = p.source.Authorization(r.Context())
 	}
 	if err != nil || p.guard.Signer == nil {
