@@ -36,3 +36,15 @@ func TestAnOuterGuardCountsWhatAnInnerOneRefuses(t *testing.T) {
 	g.get("/x", token).is(200)
 	g.get("/x", token).is(429)
 }
+
+func TestDisableWarnsOfAManagedIdentitysCachedToken(t *testing.T) {
+	t.Parallel()
+	i := startIssuer(t, "https://login.microsoftonline.com/aaaabbbb-0000-cccc-1111-dddd2222eeee/v2.0", "pairwise")
+	g := start(t, config{app: i.block("resource api", "application sync oid=7"), directive: "accept sso"})
+	g.cli("account", "add", "sync", "--application", "--no-secret")
+	cached := i.sign(payload{"aud": "api", "azp": "client", "oid": "7", "email": nil})
+	g.works(cached)
+	contains(t, g.cli("account", "disable", "sync"), "Azure managed identity", "24 hours")
+	g.cli("account", "enable", "sync")
+	g.notAccepted(cached, "issued before")
+}

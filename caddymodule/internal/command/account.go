@@ -24,7 +24,7 @@ func accountCommands() *cobra.Command {
 	return group(&cobra.Command{Use: "account", Short: "Manages technicians and applications"},
 		addCommand(), listAccountsCommand(), setCommand(), passwdCommand(), rotateCommand(), unpinCommand(), importCommand(),
 		simpleAccountCommand("show", "Shows an account", http.MethodGet, "", nil, ""),
-		simpleAccountCommand("disable", "Refuses an account, and kills its tokens for good", http.MethodPatch, "", new(true), "Disabled %s. Its tokens are dead."),
+		disableCommand(),
 		simpleAccountCommand("enable", "Lets a disabled account sign in again", http.MethodPatch, "", new(false), "Enabled %s."),
 		simpleAccountCommand("unlock", "Forgets an account's failed sign-ins", http.MethodPost, "/unlock", nil, "Unlocked %s."),
 		simpleAccountCommand("remove", "Deletes an account and kills its tokens", http.MethodDelete, "", nil, "Removed %s. Its tokens are dead."),
@@ -78,6 +78,31 @@ func simpleAccountCommand(name, short, method, suffix string, disabled *bool, do
 			body = jsonBody(accounts.Patch{Disabled: disabled})
 		}
 		return c.onAccount(method, accountPath(args[0])+suffix, body, done)
+	})
+}
+
+// cachedTokenNote is for applications. Gatehouse cannot see where one gets its provider's tokens.
+const cachedTokenNote = "Access tokens that a provider issued until now stay refused after `enable`. An Azure managed identity " +
+	"keeps getting its cached one, so it can stay locked out for up to 24 hours."
+
+func disableCommand() *cobra.Command {
+	const short = "Refuses an account, and kills its tokens for good"
+	cmd := &cobra.Command{
+		Use: "disable NAME", Short: short, Long: short + ".\n\n" + cachedTokenNote,
+		Example: "  caddy gatehouse account disable ann", Args: takes(1, 1),
+	}
+	return clientCommand(cmd, func(c *client, args []string) error {
+		a, err := fetch[admin.Account](c, http.MethodPatch, accountPath(args[0]), jsonBody(accounts.Patch{Disabled: new(true)}))
+		if err != nil {
+			return err
+		}
+		return report(c, a, func() {
+			c.say("Disabled %s. Its tokens are dead.", a.Name)
+			c.listEndedKeys(a.EndedKeys)
+			if a.Type == tokenstore.Application {
+				c.say(cachedTokenNote)
+			}
+		})
 	})
 }
 
