@@ -73,20 +73,15 @@ func (h *Handler) checkCarriers() error {
 
 // provisionCarriers takes key headers and origins whose placeholders are replaced.
 func (h *Handler) provisionCarriers(ctx caddy.Context, keyHeaders, origins []string) error {
-	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	carriers := &h.guard.Carriers
 	carriers.Basic = slices.Contains(h.Accept, acceptBasic)
 	carriers.Ticket = slices.Contains(h.Accept, acceptTicket)
-	for _, name := range keyHeaders {
-		if err := checkKeyHeader(name); err != nil {
+	if carriers.Ticket {
+		h.endpoints.IssueTicket = h.guard.IssueTicket
+	}
+	if len(keyHeaders) > 0 {
+		if err := h.provisionKeyHeaders(ctx, keyHeaders); err != nil {
 			return fmt.Errorf("key_header: %w", err)
-		}
-		if server != nil && dropsHeader(server, name) {
-			return fmt.Errorf("key_header: Caddy drops %s from requests, as it does every header with _ or . in its name; use a name with hyphens, "+
-				"or list this one in the server's expected_underscore_headers or expected_dot_headers", name)
-		}
-		if name := http.CanonicalHeaderKey(name); !slices.Contains(carriers.KeyHeaders, name) {
-			carriers.KeyHeaders = append(carriers.KeyHeaders, name)
 		}
 	}
 	if len(origins) == 0 {
@@ -101,6 +96,36 @@ func (h *Handler) provisionCarriers(ctx caddy.Context, keyHeaders, origins []str
 		h.cors = cors
 	}
 	return nil
+}
+
+func (h *Handler) provisionKeyHeaders(ctx caddy.Context, written []string) error {
+	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	var names []string
+	for _, name := range written {
+		if err := checkKeyHeader(name); err != nil {
+			return err
+		}
+		if server != nil && dropsHeader(server, name) {
+			return fmt.Errorf("%s would never arrive, since Caddy drops headers with _ or . in their name; use a name with hyphens, "+
+				"or list this one in the server's expected_underscore_headers or expected_dot_headers", name)
+		}
+		if canonical := http.CanonicalHeaderKey(name); !slices.Contains(names, canonical) {
+			names = append(names, canonical)
+		}
+	}
+	h.guard.Carriers.KeyHeaders = names
+
+	loaded, err := ctx.App(appID)
+	if err != nil {
+		return err
+	}
+	app := loaded.(*App)
+	if h.ForwardAuth {
+		app.warn(warning("key_header "+strings.Join(names, " "),
+			"under forward_auth the key stays in the other proxy's request, and Gatehouse cannot tell whether that proxy logs it or sends it to the backend",
+			"have that proxy remove the header after its auth request, and leave it out of its logs"))
+	}
+	return redactKeys(ctx, app, names)
 }
 
 func dropsHeader(server *caddyhttp.Server, name string) bool {

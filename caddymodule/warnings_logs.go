@@ -51,11 +51,11 @@ func logCauses(ctx caddy.Context, stop bypass.Stop) (causes []string) {
 		add(stop.Loops, "the upstream is a server of this Caddy, which logs the headers that it gets")
 		add(h.Headers != nil && copiesAssertion(h.Headers.Request), copied)
 		if transport, ok := h.Transport.(*fastcgi.Transport); ok {
-			add(transport.CaptureStderr, "`capture_stderr` logs FastCGI's environment")
-			add(logsDebug(ctx, transport), "FastCGI logs its environment at debug level")
+			add(stop.Early && transport.CaptureStderr, "`capture_stderr` logs FastCGI's environment")
+			add(stop.Early && logsDebug(ctx, transport), "FastCGI logs its environment at debug level")
 		}
 	case *rewrite.Rewrite:
-		add(logsDebug(ctx, h), "a rewrite logs its request at debug level")
+		add(stop.Early && logsDebug(ctx, h), "a rewrite logs its request at debug level")
 	case *templates.Templates:
 		add(true, "a template's httpInclude is logged with the headers of its page")
 	case *headers.Handler:
@@ -72,10 +72,10 @@ func copiesAssertion(ops *headers.HeaderOps) bool {
 	if ops == nil {
 		return false
 	}
-	redacted := []string{"Authorization", "Proxy-Authorization", "Cookie", guard.AssertionHeader}
+	safe := []string{"Authorization", "Proxy-Authorization", "Cookie", guard.AssertionHeader}
 	for _, header := range []http.Header{ops.Set, ops.Add} {
 		for name, values := range header {
-			if !slices.Contains(redacted, http.CanonicalHeaderKey(name)) && slices.ContainsFunc(values, readsAssertion) {
+			if !slices.Contains(safe, http.CanonicalHeaderKey(name)) && slices.ContainsFunc(values, readsAssertion) {
 				return true
 			}
 		}

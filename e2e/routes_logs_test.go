@@ -37,11 +37,12 @@ func TestWhatLogsTheAssertionIsWarnedOf(t *testing.T) {
 		config
 		cause string
 	}{
-		"named route":    {config{site: "invoke g\n" + proxy, after: block("&(g)", "GUARD")}, "a guard in a named route"},
-		"intercept":      {config{site: block("intercept", block("handle_response", proxy)) + block("handle", "GUARD", "respond 200")}, "inside `intercept`"},
-		"capture_stderr": {config{site: fastCGI("capture_stderr")}, "`capture_stderr`"},
-		"FastCGI, debug": {config{global: "debug", site: fastCGI("")}, "FastCGI logs its environment"},
-		"rewrite, debug": {config{global: "debug", site: "GUARD\n" + block("handle", "rewrite /x", proxy)}, "a rewrite logs"},
+		"named route":          {config{site: "invoke g\n" + proxy, after: block("&(g)", "GUARD")}, "a guard in a named route"},
+		"intercept":            {config{site: block("intercept", block("handle_response", proxy)) + block("handle", "GUARD", "respond 200")}, "inside `intercept`"},
+		"capture_stderr":       {config: config{site: fastCGI("capture_stderr")}},
+		"FastCGI, debug":       {config: config{global: "debug", site: fastCGI("")}},
+		"rewrite, debug":       {config: config{global: "debug", site: "GUARD\n" + block("handle", "rewrite /x", proxy)}},
+		"early rewrite, debug": {config{global: "debug", site: "invoke g\n" + block("route", "rewrite /x", proxy), after: block("&(g)", "GUARD")}, "a rewrite logs"},
 		"httpInclude": {config{site: "log\nGUARD\n" + block("handle /broken", "templates", "header Content-Type text/html", "respond `{{httpInclude \"/x\"}}`") + proxy},
 			"httpInclude"},
 		"own server":     {config{site: "GUARD\nreverse_proxy " + testbed.Address(inner), after: block(fmt.Sprint("http://:", inner), "log", "respond 200")}, "a server of this Caddy"},

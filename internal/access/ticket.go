@@ -24,9 +24,8 @@ import (
 const (
 	// TicketLife is how long a ticket can be spent.
 	TicketLife = 30 * time.Second
-	// TicketPrefix starts every ticket.
-	TicketPrefix = "ght_"
 
+	ticketPrefix = "ght_"
 	// spentMemory outlasts a ticket by far, in case the gateways' clocks differ.
 	spentMemory = 5 * time.Minute
 
@@ -57,7 +56,7 @@ func ticketMarks(ticket string) (issued, spent string) {
 func (c *Checker) IssueTicket(ctx context.Context, token tokenstore.TokenID, path string, now time.Time) (string, error) {
 	random := make([]byte, randomSize)
 	_, _ = rand.Read(random) // it never fails
-	ticket := TicketPrefix + base64.RawURLEncoding.EncodeToString(slices.Concat(token[:], pathDigest(path), random))
+	ticket := ticketPrefix + base64.RawURLEncoding.EncodeToString(slices.Concat(token[:], pathDigest(path), random))
 	issued, _ := ticketMarks(ticket)
 	if _, err := c.store.Mark(ctx, issued, now, now.Add(TicketLife)); err != nil {
 		return "", err
@@ -68,7 +67,7 @@ func (c *Checker) IssueTicket(ctx context.Context, token tokenstore.TokenID, pat
 // SpendTicket returns the session of a ticket's token, or ErrInvalid if that token is dead.
 // A ticket is spent even if it is then refused, since its URL may be in some log by now.
 func (c *Checker) SpendTicket(ctx context.Context, ticket, path string, now time.Time) (*Session, error) {
-	encoded, hasPrefix := strings.CutPrefix(ticket, TicketPrefix)
+	encoded, hasPrefix := strings.CutPrefix(ticket, ticketPrefix)
 	content, err := base64.RawURLEncoding.DecodeString(encoded)
 	if !hasPrefix || err != nil || len(content) != idSize+pathSize+randomSize {
 		return nil, ErrNoTicket

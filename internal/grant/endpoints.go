@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -27,13 +28,14 @@ const (
 	Revoke        Endpoint = "/token/revoke"
 	Introspect    Endpoint = "/token/introspect"
 	JWKS          Endpoint = "/token/jwks"
+	Ticket        Endpoint = "/token/ticket"
 )
 
 // Find returns the endpoint that a path names, or none. Letter case, doubled
 // slashes and a trailing slash do not matter.
 func Find(basePath, path string) Endpoint {
 	path = strings.TrimRight(path, "/")
-	for _, endpoint := range [...]Endpoint{Token, ExternalToken, Revoke, Introspect, JWKS} {
+	for _, endpoint := range [...]Endpoint{Token, ExternalToken, Revoke, Introspect, JWKS, Ticket} {
 		// Every request comes by here, and nearly all can be told by their end.
 		endsAlike := len(path) >= 4 && strings.EqualFold(path[len(path)-4:], string(endpoint[len(endpoint)-4:]))
 		if endsAlike && slices.EqualFunc(segments(path), segments(basePath+string(endpoint)), strings.EqualFold) {
@@ -61,6 +63,9 @@ type Endpoints struct {
 	// Relay and Metadata may be nil.
 	Relay    *backend.Relay
 	Metadata *Metadata
+	// IssueTicket answers a request for a ticket to target. If it is nil, the directive takes
+	// no tickets, and the endpoint's path is the backend's.
+	IssueTicket func(w http.ResponseWriter, r *http.Request, address string, target *url.URL)
 }
 
 // A call is one request to an endpoint.
@@ -96,7 +101,11 @@ func (e *Endpoints) Serve(w http.ResponseWriter, r *http.Request, originalPath, 
 }
 
 func (e *Endpoints) find(path string) Endpoint {
-	if endpoint := Find(e.BasePath, path); endpoint != "" || e.Metadata == nil {
+	endpoint := Find(e.BasePath, path)
+	if endpoint == Ticket && e.IssueTicket == nil {
+		return ""
+	}
+	if endpoint != "" || e.Metadata == nil {
 		return endpoint
 	}
 	return e.Metadata.paths[strings.TrimSuffix(path, "/")]
@@ -145,6 +154,8 @@ func (c *call) servePost(endpoint Endpoint) (f *failure) {
 		return c.revoke()
 	case endpoint == Introspect:
 		return c.introspect()
+	case endpoint == Ticket:
+		return c.ticket()
 	case c.NoTokens:
 		return badRequest(unsupportedGrant, "This API takes only Windows authentication or a provider's tokens, so it issues none.")
 	case endpoint == ExternalToken:

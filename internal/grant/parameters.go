@@ -21,7 +21,7 @@ const (
 )
 
 // known are the parameters, beside scope, that some endpoint reads. Others are passed over.
-var known = []string{"grant_type", "username", "password", "client_id", "client_secret", "token"}
+var known = []string{"grant_type", "username", "password", "client_id", "client_secret", "token", "path"}
 
 // charsets are those that package charset reads. Clients mislabel, so the bytes
 // decide between them.
