@@ -4,12 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"math"
 	"slices"
 	"strings"
-
-	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/signin"
@@ -86,40 +82,21 @@ type SSOApplication struct {
 
 const pinOff = "off"
 
+// build returns the provider of a block, given those of the blocks before it.
 func (s SSO) build(e *expander, earlier []*signin.Provider) (*signin.Provider, error) {
-	config := oidc.Config{
-		Issuer: e.text("issuer", s.Issuer), Discovery: e.text("discovery", s.Discovery), JWKS: e.text("jwks", s.JWKS), Roots: e.roots(s.CA),
-		Audiences: e.list("audience", s.Audiences), Resources: e.list("resource", s.Resources),
-		EmailClaim: s.Claim, FallbackClaims: s.FallbackClaims, GroupsClaim: s.GroupsClaim,
-		TrustEmail: s.TrustEmail || s.TrustEmailAlways, TrustUnverified: s.TrustEmailAlways,
-	}
-	if s.Pin != pinOff {
-		config.SubjectClaim = s.Pin
-	}
-	for _, a := range s.Applications {
-		config.Rules = append(config.Rules, a.rule(e))
-	}
-	for _, domain := range s.Domains {
-		if domain = strings.TrimPrefix(domain, "@"); domain == "" || strings.ContainsAny(domain, "*@, ") {
-			e.fail("domains", fmt.Errorf("%q is not a domain; list each in full, such as example.com", domain))
-		}
-		config.Domains = append(config.Domains, domain)
-	}
-	for setting, audiences := range map[string][]string{"audience": config.Audiences, "resource": config.Resources} {
-		if slices.ContainsFunc(audiences, func(audience string) bool { return strings.HasSuffix(audience, ",") }) {
-			e.fail(setting, errors.New("one ends in a comma; separate them by spaces only"))
-		}
-	}
+	config := s.verifierConfig(e)
 	rules := groupRules(e, s.Roles, s.Enroll)
 	if e.err != nil {
 		return nil, e.err
-	} else if s.Name == "" {
+	}
+	if s.Name == "" {
 		return nil, errors.New("it needs a name")
 	}
 	for _, other := range earlier {
 		if tokenstore.Fold(other.Name) == tokenstore.Fold(s.Name) {
 			return nil, errors.New("there are two of this name; rename one")
-		} else if other.Verifier.Issues(config.Issuer) {
+		}
+		if other.Verifier.Issues(config.Issuer) {
 			return nil, fmt.Errorf("sso %s has the same issuer; make them one block, with both audiences", other.Name)
 		}
 	}
@@ -128,12 +105,55 @@ func (s SSO) build(e *expander, earlier []*signin.Provider) (*signin.Provider, e
 		return nil, err
 	}
 	// A server may be down for now, but a file that is wrong stays so.
-	if config.JWKS != "" && !strings.Contains(config.JWKS, "://") {
+	if keysInFile(config) {
 		if finding := verifier.Check(context.Background()); finding.Status == verifiers.Fault {
 			return nil, fmt.Errorf("jwks: %s; %s", finding.Detail, finding.Remedy)
 		}
 	}
 	return signin.NewProvider(s.Name, verifier, rules, s.Pin == pinOff), nil
+}
+
+func keysInFile(config oidc.Config) bool {
+	return config.JWKS != "" && !strings.Contains(config.JWKS, "://")
+}
+
+// verifierConfig leaves any error in the expander.
+func (s SSO) verifierConfig(e *expander) oidc.Config {
+	config := oidc.Config{
+		Issuer:          e.text("issuer", s.Issuer),
+		Discovery:       e.text("discovery", s.Discovery),
+		JWKS:            e.text("jwks", s.JWKS),
+		Roots:           e.roots(s.CA),
+		Audiences:       audienceList(e, "audience", s.Audiences),
+		Resources:       audienceList(e, "resource", s.Resources),
+		EmailClaim:      s.Claim,
+		FallbackClaims:  s.FallbackClaims,
+		GroupsClaim:     s.GroupsClaim,
+		TrustEmail:      s.TrustEmail || s.TrustEmailAlways,
+		TrustUnverified: s.TrustEmailAlways,
+	}
+	if s.Pin != pinOff {
+		config.SubjectClaim = s.Pin
+	}
+	for _, a := range s.Applications {
+		config.Rules = append(config.Rules, a.rule(e))
+	}
+	for _, written := range s.Domains {
+		domain := strings.TrimPrefix(written, "@")
+		if domain == "" || strings.ContainsAny(domain, "*@, ") {
+			e.fail("domains", fmt.Errorf("%q is not a domain; list each in full, such as example.com", domain))
+		}
+		config.Domains = append(config.Domains, domain)
+	}
+	return config
+}
+
+func audienceList(e *expander, setting string, written []string) []string {
+	audiences := e.list(setting, written)
+	if slices.ContainsFunc(audiences, func(audience string) bool { return strings.HasSuffix(audience, ",") }) {
+		e.fail(setting, errors.New("one ends in a comma; separate them by spaces only"))
+	}
+	return audiences
 }
 
 func (a SSOApplication) rule(e *expander) oidc.Rule {
@@ -150,104 +170,14 @@ func (a SSOApplication) rule(e *expander) oidc.Rule {
 func groupRules(e *expander, roles map[string][]string, enroll []string) signin.GroupRules {
 	rules := signin.GroupRules{Roles: map[string][]string{}, Enroll: enroll}
 	for group, list := range roles {
-		var err error
-		if rules.Roles[group], err = accounts.CleanRoles(list); err != nil {
+		cleaned, err := accounts.CleanRoles(list)
+		if err != nil {
 			e.fail("role", err)
 		}
+		rules.Roles[group] = cleaned
 	}
 	if _, blank := roles[""]; blank || slices.Contains(enroll, "") {
 		e.fail("role or enroll", errors.New("a group's name is empty"))
 	}
 	return rules
-}
-
-func (p *appParser) parseSSO(d *caddyfile.Dispenser, name string) error {
-	s, issuerLine := SSO{Name: name}, d.Token()
-	claim := line("claim <name>...", 1, math.MaxInt, func(args []string) error {
-		s.Claim, s.FallbackClaims = args[0], args[1:]
-		return nil
-	})
-	claim.repeatable = false // their order matters
-	err := parseBlock(d, "sso",
-		line("issuer <url>", 1, 1, func(args []string) error {
-			s.Issuer, issuerLine = args[0], d.Token()
-			return nil
-		}),
-		text("discovery <url>", &s.Discovery),
-		text("jwks <url or file>", &s.JWKS),
-		list("audience <client id>...", &s.Audiences),
-		list("resource <audience>...", &s.Resources),
-		text("ca <pem file>", &s.CA),
-		claim,
-		line("trust_email [always]", 0, 1, func(args []string) error {
-			if s.TrustEmail, s.TrustEmailAlways = true, len(args) == 1; s.TrustEmailAlways && args[0] != "always" {
-				return errUsage
-			}
-			return nil
-		}),
-		list("domains <domain>...", &s.Domains),
-		text("pin <claim> | off", &s.Pin),
-		text("groups_claim <name>", &s.GroupsClaim),
-		groupRoles(&s.Roles),
-		list("enroll <group>...", &s.Enroll),
-		line("application <client id> <claim>=<value>...", 2, math.MaxInt, s.parseApplication),
-	)
-	if err != nil {
-		return err
-	}
-	p.SSO = append(p.SSO, s)
-	s = s.withStandIns(fmt.Sprintf("https://%d.invalid", len(p.SSO)))
-	if err := oidc.CheckIssuer(s.Issuer); err != nil && s.Issuer != "" && s.Discovery+s.JWKS == "" {
-		return at(issuerLine, err)
-	}
-	provider, err := s.build(new(expander), p.providers)
-	if err != nil {
-		return fmt.Errorf("sso %s: %w", name, err)
-	}
-	p.providers = append(p.providers, provider)
-	return nil
-}
-
-func (s *SSO) parseApplication(args []string) error {
-	a := SSOApplication{ClientID: args[0], Claims: map[string]string{}}
-	for _, condition := range args[1:] {
-		claim, value, _ := strings.Cut(condition, "=")
-		if claim == "" || value == "" || strings.Contains(a.ClientID, "=") {
-			return errUsage
-		} else if _, twice := a.Claims[claim]; twice {
-			return fmt.Errorf("the claim %s is named twice; to allow either value, write a line for each", claim)
-		}
-		a.Claims[claim] = value
-	}
-	s.Applications = append(s.Applications, a)
-	return nil
-}
-
-// withStandIns returns settings that can be checked before placeholders and files
-// can be read.
-func (s SSO) withStandIns(url string) SSO {
-	s.Issuer, s.Discovery, s.CA = known(s.Issuer, url), known(s.Discovery, url), ""
-	if s.JWKS != "" && !strings.Contains(known(s.JWKS, ""), "://") {
-		s.JWKS = url
-	}
-	s.Audiences, s.Resources = slices.Clone(s.Audiences), slices.Clone(s.Resources)
-	for _, audiences := range [][]string{s.Audiences, s.Resources} {
-		for i, audience := range audiences {
-			audiences[i] = known(audience, "stand-in")
-		}
-	}
-	s.Applications = slices.Clone(s.Applications)
-	for i, a := range s.Applications {
-		s.Applications[i].Claims = maps.Clone(a.Claims)
-		for claim, value := range a.Claims {
-			if hasPlaceholder(value) {
-				// What the rule lets in is not known yet, and so neither is whether its issuer allows that.
-				s.Applications[i].Claims[claim] = "stand-in"
-				if s.Issuer != "" {
-					s.Issuer = url
-				}
-			}
-		}
-	}
-	return s
 }
