@@ -30,7 +30,7 @@ func asked(t *testing.T, app string, directive ...string) config {
 }
 
 func (g *gateway) inRecipe(text string) string {
-	return strings.NewReplacer("127.0.0.1:9000", testbed.Address(g.port), "127.0.0.1:8080", g.backend.address).Replace(text)
+	return strings.NewReplacer("127.0.0.1:8080", testbed.Address(g.port), "127.0.0.1:9000", g.backend.address).Replace(text)
 }
 
 func (g *gateway) startNginx(t *testing.T) *gateway {
@@ -259,7 +259,7 @@ func TestQuestions(t *testing.T) {
 	for _, target := range []string{"x", "/%zz", "x:y", "/api/health, /x"} {
 		g.get("/", bobs, "X-Forwarded-Uri", "/x", "X-Original-URI", target).refuses(400, "one path or URL")
 	}
-	copied := regexp.MustCompile(`X-Gatehouse-[\w-]+|Impersonating-User-Id|Authorization`).FindAllString(inside(t, "proxies.md", "\t\tforward_auth 127.0.0.1:9000"), -1)
+	copied := regexp.MustCompile(`X-Gatehouse-[\w-]+|Impersonating-User-Id|Authorization`).FindAllString(inside(t, "proxies.md", "\t\tforward_auth 127.0.0.1:8080"), -1)
 	equal(t, len(copied), 9)
 	for _, name := range targetHeaders {
 		g.get("/api/health", "", name, "/x").is(401)
