@@ -146,7 +146,7 @@ func TestMCPFromTheFirstRefusalToAToolCall(t *testing.T) {
 	t.Cleanup(server.Close)
 
 	p, g := startProvider(t), newGateway(t, config{})
-	site := strings.NewReplacer("https://mcp.example.com", g.url, "127.0.0.1:8080", server.Listener.Addr().String()).Replace(inside(t, "discovery.md", "mcp.example.com"))
+	site := strings.NewReplacer("https://mcp.example.com", g.url, "localhost:9000", server.Listener.Addr().String()).Replace(inside(t, "discovery.md", "mcp.example.com"))
 	// This provider takes the client's ID for the audience.
 	g.write(config{app: p.block("corp", "resource web", "enroll Support"), site: site})
 	g.run()
