@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"strings"
 	"testing"
 )
 
@@ -9,7 +10,8 @@ func TestStockTypeScriptMCPSDK(t *testing.T) {
 	const secret = "an-agent's-secret"
 	agent, server := block("application agent", "secret_hash "+digest(secret)), startMCPServer(t)
 	g := start(t, config{app: agent})
-	for _, site := range mcpSites(g, server) {
+	ofTheManual := strings.NewReplacer("https://agents.example.com", g.url, "localhost:9000", server).Replace(inside(t, "discovery.md", "agents.example.com"))
+	for _, site := range append(mcpSites(g, server), ofTheManual) {
 		g.reload(config{app: agent, site: site})
 		equal(t, decode[[]string](t, node(t, "mcp.js", g.url+"/mcp", "agent", secret)), []string{"agent", "agent", "agent", "agent"})
 	}
