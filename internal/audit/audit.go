@@ -26,8 +26,8 @@ const (
 	Change        Event = "change"
 )
 
-// A Record never holds a secret, nor a name that matches no account: that may
-// be a password in the wrong field.
+// A Record is one entry of the audit log. It never holds a secret. Nor does it hold a
+// name that matches no account, which may be a password typed in the wrong field.
 type Record struct {
 	Event Event
 	// Account, Method and Address are written even if empty.
@@ -65,7 +65,7 @@ type Sink struct {
 	Emit func(Record)
 }
 
-// A Log outlives configs.
+// A Log writes records to the current Sink. It is kept across config reloads.
 type Log struct {
 	sink    atomic.Pointer[Sink]
 	budget  *rate.Limiter
@@ -94,8 +94,8 @@ func (l *Log) Write(r Record) {
 	}
 }
 
-// WriteCheap writes a record that a stranger can cause without limit, unless
-// there is a flood of them. Those left out are counted by Summarize.
+// WriteCheap writes a record that an unauthenticated client can cause at no cost. Such
+// records are rate-limited, and Summarize reports how many were dropped.
 func (l *Log) WriteCheap(r Record) {
 	if l.budget.Allow() {
 		l.Write(r)

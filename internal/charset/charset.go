@@ -13,11 +13,11 @@ import (
 	"golang.org/x/text/encoding/charmap"
 )
 
-var utf8Mark = []byte("\ufeff")
+var utf8BOM = []byte("\ufeff")
 
-// Narrow turns UTF-16 into UTF-8 and drops a byte-order mark. Other bytes stay
-// as they are. UTF-16 without a mark is known by the zero half of its first
-// character, which is ASCII in all that we read.
+// Narrow converts UTF-16 to UTF-8 and drops a byte-order mark. Other bytes stay as
+// they are. UTF-16 without a byte-order mark is recognised by the zero byte in its
+// first character, which is ASCII in every file that we read.
 func Narrow(data []byte) ([]byte, error) {
 	var order binary.ByteOrder
 	switch {
@@ -30,7 +30,7 @@ func Narrow(data []byte) ([]byte, error) {
 	case data[0] == 0xfe && data[1] == 0xff, data[0] == 0:
 		order = binary.BigEndian
 	default:
-		return trimMarks(data), nil
+		return trimBOMs(data), nil
 	}
 	if len(data)%2 != 0 {
 		return nil, errors.New("it is UTF-16 that ends in half a character; save it as UTF-8")
@@ -39,12 +39,12 @@ func Narrow(data []byte) ([]byte, error) {
 	for i := range units {
 		units[i] = order.Uint16(data[2*i:])
 	}
-	return trimMarks([]byte(string(utf16.Decode(units)))), nil
+	return trimBOMs([]byte(string(utf16.Decode(units)))), nil
 }
 
-func trimMarks(data []byte) []byte {
-	for bytes.HasPrefix(data, utf8Mark) {
-		data = data[len(utf8Mark):]
+func trimBOMs(data []byte) []byte {
+	for bytes.HasPrefix(data, utf8BOM) {
+		data = data[len(utf8BOM):]
 	}
 	return data
 }

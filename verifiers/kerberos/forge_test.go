@@ -146,7 +146,7 @@ func acceptorAtNoon() *Acceptor {
 // expect checks that err is want, and of no other class besides.
 func expect(t *testing.T, err, want error, mention string) {
 	t.Helper()
-	if !errors.Is(err, want) || errors.Is(err, verifiers.ErrRejected) && errors.Is(err, verifiers.ErrUnavailable) ||
+	if !errors.Is(err, want) || (errors.Is(err, verifiers.ErrRejected) && errors.Is(err, verifiers.ErrUnavailable)) ||
 		errors.Is(err, ErrOtherRealm) != errors.Is(want, ErrOtherRealm) {
 		t.Fatalf("got %v, want %v", err, want)
 	}

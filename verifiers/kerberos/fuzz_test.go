@@ -19,7 +19,7 @@ func FuzzToken(f *testing.F) {
 	f.Add(offer(token))
 	a := acceptorAtNoon()
 	f.Fuzz(func(t *testing.T, token []byte) {
-		if p, err := a.examine(token); err == nil && p.client.User != "alice" || err != nil && !errors.Is(err, verifiers.ErrRejected) {
+		if p, err := a.verify(token); (err == nil && p.client.User != "alice") || (err != nil && !errors.Is(err, verifiers.ErrRejected)) {
 			t.Fatalf("got %+v, %v", p, err)
 		}
 	})
@@ -37,9 +37,9 @@ func FuzzSealed(f *testing.F) {
 	}
 	a := acceptorAtNoon()
 	f.Fuzz(func(t *testing.T, ticket, authenticator []byte) {
-		p, err := a.examine(bare(d.seal(ticket, authenticator)))
-		if err == nil && (!strings.EqualFold(p.client.Realm, realm) || p.client.User == "" || p.client.SIDs != nil) ||
-			err != nil && !errors.Is(err, verifiers.ErrRejected) {
+		p, err := a.verify(bare(d.seal(ticket, authenticator)))
+		if (err == nil && (!strings.EqualFold(p.client.Realm, realm) || p.client.User == "" || p.client.SIDs != nil)) ||
+			(err != nil && !errors.Is(err, verifiers.ErrRejected)) {
 			t.Fatalf("got %+v, %v", p, err)
 		}
 	})
@@ -53,7 +53,7 @@ func FuzzPAC(f *testing.F) {
 		d := newDraft()
 		d.addPAC(data)
 		found, _ := readLogon(d.ticket, d.serviceKey)
-		if found.groups != nil || describes(data, d.ticket) && signedWith(data, d.serviceKey) {
+		if found.groups != nil || (describes(data, d.ticket) && signedWith(data, d.serviceKey)) {
 			t.Fatalf("a PAC was believed without the key: %+v", found)
 		}
 	})

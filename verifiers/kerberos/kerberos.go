@@ -2,8 +2,8 @@
 // Negotiate scheme. It needs only a keytab, and contacts a KDC only to check that.
 //
 // gokrb5 supplies the message formats and the ciphers. The checks are made here,
-// because its own acceptor believes the realm that the client writes, lets a
-// raced replay through, and sends no AP-REP.
+// because gokrb5's own acceptor trusts the realm that the client writes, accepts a
+// replay that races the original, and sends no AP-REP.
 package kerberos
 
 import (
@@ -90,68 +90,76 @@ func New(config Config) (*Acceptor, error) {
 // Accept verifies a SPNEGO token or a bare Kerberos GSS-API token. Each token is
 // accepted once. Addresses in a ticket are ignored, as proxies and NAT hide the client's.
 func (a *Acceptor) Accept(ctx context.Context, token []byte) (Client, error) {
-	p, err := withoutPanic(func() (proof, error) { return a.examine(token) })
+	verified, err := withoutPanic(func() (verifiedToken, error) { return a.verify(token) })
 	if err != nil {
 		return Client{}, err
 	}
-	first, err := a.firstUse(ctx, p.id, p.until)
+	first, err := a.firstUse(ctx, verified.id, verified.until)
 	if err != nil {
 		return Client{}, fmt.Errorf("%w: checking for a replayed ticket: %w", verifiers.ErrUnavailable, err)
 	}
 	if !first {
 		return Client{}, rejected("the token is a replay; a client must make a new one for each request")
 	}
-	// The record of an earlier use may have lapsed while the store was being asked.
-	if !a.now().Before(p.until) {
+	// If the token became too old while the store was being asked, the record of an
+	// earlier use may have expired too.
+	if !a.now().Before(verified.until) {
 		return Client{}, errSkew
 	}
-	return p.client, nil
+	return verified.client, nil
 }
 
-// A proof is a token that is sound, unless it has been seen before.
-type proof struct {
+// A verifiedToken has passed every check except the one for replays.
+type verifiedToken struct {
 	client Client
-	id     string
-	until  time.Time // from then on the token is too old anyway
+	// id identifies the token to the replay check.
+	id string
+	// until is when the token becomes too old to accept, so that id can be forgotten.
+	until time.Time
 }
 
-func (a *Acceptor) examine(token []byte) (proof, error) {
+func (a *Acceptor) verify(token []byte) (verifiedToken, error) {
 	req, err := parseRequest(token)
 	if err != nil {
-		return proof{}, err
+		return verifiedToken{}, err
 	}
-	ticket, key, err := a.openTicket(req.Ticket)
+	ticket, key, err := a.decryptTicket(req.Ticket)
 	if err != nil {
-		return proof{}, err
+		return verifiedToken{}, err
 	}
 	if !strings.EqualFold(ticket.CRealm, a.realm) {
-		return proof{}, fmt.Errorf("%w: its client is not of %s", ErrOtherRealm, a.realm)
+		return verifiedToken{}, fmt.Errorf("%w: its client is not of %s", ErrOtherRealm, a.realm)
 	}
 	now := a.now()
 	if err := checkTicket(ticket, now); err != nil {
-		return proof{}, err
+		return verifiedToken{}, err
 	}
-	authenticator, err := openAuthenticator(req.EncryptedAuthenticator, ticket, now)
+	authenticator, err := verifyAuthenticator(req.EncryptedAuthenticator, ticket, now)
 	if err != nil {
-		return proof{}, err
+		return verifiedToken{}, err
 	}
 	client, err := identify(ticket, key)
 	if err != nil {
-		return proof{}, err
+		return verifiedToken{}, err
 	}
 	if !now.Before(client.Expires) {
 		client.Expires = client.Expires.Add(maxSkew)
 	}
-	if client.Reply, err = req.reply(ticket.Key, authenticator); err != nil {
-		return proof{}, fmt.Errorf("%w: making the AP-REP: %w", verifiers.ErrUnavailable, err)
+	client.Reply, err = req.reply(ticket.Key, authenticator)
+	if err != nil {
+		return verifiedToken{}, fmt.Errorf("%w: making the AP-REP: %w", verifiers.ErrUnavailable, err)
 	}
 	// The ciphertext is the one part of a token that an eavesdropper cannot vary.
 	id := sha256.Sum256(req.EncryptedAuthenticator.Cipher)
-	return proof{client, base64.RawURLEncoding.EncodeToString(id[:]), authenticator.CTime.Add(maxSkew)}, nil
+	return verifiedToken{
+		client: client,
+		id:     base64.RawURLEncoding.EncodeToString(id[:]),
+		until:  authenticator.CTime.Add(maxSkew),
+	}, nil
 }
 
-// withoutPanic is the second line of defense: gokrb5's decoders trust the lengths
-// in their input. The known cases are refused before they get there.
+// withoutPanic turns a panic of decode into errMalformed. gokrb5's decoders trust the
+// lengths in their input. The inputs known to make them panic are refused earlier.
 func withoutPanic[T any](decode func() (T, error)) (result T, err error) {
 	defer func() {
 		if recover() != nil {

@@ -145,7 +145,7 @@ func TestFraming(t *testing.T) {
 		sound := newDraft().token()
 		for _, token := range [][]byte{nil, offer(sound), offer(nil, spnego.Kerberos), offer(sound, spnego.NTLM, spnego.Kerberos),
 			spnego.Completed(spnego.Kerberos, sound), spnego.Frame(spnego.Kerberos, nil), sound[:len(sound)-1], []byte("NTLMSSP\x00\x01\x00\x00\x00")} {
-			_, err := a.examine(token) // which has no guard against panics
+			_, err := a.verify(token) // which has no guard against panics
 			expect(t, err, verifiers.ErrRejected, "")
 		}
 	})

@@ -44,8 +44,9 @@ func (k serviceKey) label() string { return fmt.Sprintf("%s@%s, kvno %d", k.name
 
 func (k serviceKey) isHTTP() bool { return strings.HasPrefix(strings.ToUpper(k.name), "HTTP/") }
 
-// usable leaves out other principals' keys. Whoever knows a key can forge
-// tickets under it, and a carelessly exported keytab holds those of users.
+// usable reports whether tickets are accepted under this key. Only HTTP/ principals
+// count: whoever knows a key can forge tickets with it, and a carelessly exported
+// keytab holds the keys of users.
 func (k serviceKey) usable() bool { return k.isHTTP() && isAES(k.KeyType) }
 
 func readKeytab(data []byte) ([]serviceKey, error) {
@@ -58,7 +59,12 @@ func readKeytab(data []byte) ([]serviceKey, error) {
 	}
 	var keys []serviceKey
 	for _, entry := range file.Entries {
-		keys = append(keys, serviceKey{entry.Key, strings.Join(entry.Principal.Components, "/"), entry.Principal.Realm, entry.KVNO})
+		keys = append(keys, serviceKey{
+			EncryptionKey: entry.Key,
+			name:          strings.Join(entry.Principal.Components, "/"),
+			realm:         entry.Principal.Realm,
+			version:       entry.KVNO,
+		})
 	}
 	if !slices.ContainsFunc(keys, serviceKey.isHTTP) {
 		return nil, errors.New("it has no key for an HTTP/ principal; export one for HTTP/<the host name that clients use>")
@@ -95,7 +101,11 @@ func (a *Acceptor) checkKeys(keys []serviceKey) verifiers.Finding {
 		}
 		names = append(names, name)
 	}
-	finding := verifiers.Finding{Subject: "keytab", Status: verifiers.Warning, Detail: keys[0].label() + ": " + strings.Join(names, ", ")}
+	finding := verifiers.Finding{
+		Subject: "keytab",
+		Status:  verifiers.Warning,
+		Detail:  keys[0].label() + ": " + strings.Join(names, ", "),
+	}
 	switch {
 	case !keys[0].isHTTP():
 		finding.Remedy = "export only the HTTP/ principals, so that the gateway holds no key that it does not need"

@@ -33,9 +33,11 @@ type logon struct {
 
 var errBadPAC = rejected("the ticket's PAC is malformed, forged or another ticket's")
 
-// readLogon returns nothing for a ticket without logon information, as MIT's are.
-// A client can have the KDC copy data of its own into a ticket, so being inside
-// the ticket proves nothing: the PAC is verified before it is decoded.
+// readLogon reads a ticket's PAC. It returns the zero value if the ticket has no logon
+// information, as with MIT Kerberos.
+//
+// A client can have the KDC copy data of its own into a ticket, so being inside the
+// ticket proves nothing. The PAC's signature is verified before it is decoded.
 func readLogon(ticket messages.EncTicketPart, key types.EncryptionKey) (logon, error) {
 	found := findPACs(ticket.AuthorizationData)
 	if len(found) == 0 {
@@ -48,8 +50,11 @@ func readLogon(ticket messages.EncTicketPart, key types.EncryptionKey) (logon, e
 	if buffers[logonInfo] == nil {
 		return logon{}, nil
 	}
+	if !signedWith(found[0], key) || !describes(buffers[clientInfo], ticket) {
+		return logon{}, errBadPAC
+	}
 	var info pac.KerbValidationInfo
-	if !signedWith(found[0], key) || !describes(buffers[clientInfo], ticket) || info.Unmarshal(buffers[logonInfo]) != nil {
+	if err := info.Unmarshal(buffers[logonInfo]); err != nil {
 		return logon{}, errBadPAC
 	}
 	inDomain := func(relativeID uint32) string { return fmt.Sprintf("%s-%d", info.LogonDomainID.String(), relativeID) }
@@ -87,14 +92,16 @@ func splitPAC(data []byte) (map[uint32][]byte, bool) {
 	if len(data) < headerSize {
 		return nil, false
 	}
-	count, size := uint64(binary.LittleEndian.Uint32(data)), uint64(len(data))
+	count := uint64(binary.LittleEndian.Uint32(data))
+	size := uint64(len(data))
 	if headerSize+count*entrySize > size {
 		return nil, false
 	}
 	buffers := map[uint32][]byte{}
 	for entry := range slices.Chunk(data[headerSize:headerSize+count*entrySize], entrySize) {
 		kind := binary.LittleEndian.Uint32(entry)
-		length, offset := uint64(binary.LittleEndian.Uint32(entry[4:])), binary.LittleEndian.Uint64(entry[8:])
+		length := uint64(binary.LittleEndian.Uint32(entry[4:]))
+		offset := binary.LittleEndian.Uint64(entry[8:])
 		if offset > size || length > size-offset {
 			return nil, false
 		}
@@ -111,7 +118,8 @@ func signedWith(data []byte, key types.EncryptionKey) bool {
 	const typeSize = 4
 	data = bytes.Clone(data)
 	buffers, _ := splitPAC(data)
-	server, kdc := buffers[serverSignature], buffers[kdcSignature]
+	server := buffers[serverSignature]
+	kdc := buffers[kdcSignature]
 	cipher, err := crypto.GetEtype(key.KeyType)
 	if err != nil || len(server) < typeSize || len(kdc) < typeSize {
 		return false
@@ -127,7 +135,11 @@ func signedWith(data []byte, key types.EncryptionKey) bool {
 // describes checks that a PAC was made for this ticket's client and sign-in
 // ([MS-PAC], section 2.7).
 func describes(info []byte, ticket messages.EncTicketPart) bool {
-	const nameAt, ticksPerSecond, secondsFrom1601To1970 = 10, 10_000_000, 11_644_473_600
+	const (
+		nameAt                = 10
+		ticksPerSecond        = 10_000_000
+		secondsFrom1601To1970 = 11_644_473_600
+	)
 	if len(info) < nameAt {
 		return false
 	}

@@ -51,7 +51,7 @@ func TestMIT(t *testing.T) {
 	gss := testbed.StartGSSClient(t, kdc.Kinit(t, "alice"), testbed.GSSNegotiate)
 
 	t.Run("its PAC has no logon information", func(t *testing.T) {
-		ticket, _, err := a.openTicket(must(parseRequest(gss.Begin(t))).Ticket)
+		ticket, _, err := a.decryptTicket(must(parseRequest(gss.Begin(t))).Ticket)
 		if pacs := findPACs(ticket.AuthorizationData); err != nil || len(pacs) != 1 {
 			t.Fatalf("found %d PACs, %v", len(pacs), err)
 		}
@@ -101,7 +101,8 @@ func TestActiveDirectory(t *testing.T) {
 		a := acceptorFor(dc.Keytab, "ad.example.test")
 
 		t.Run("groups come from the PAC", func(t *testing.T) {
-			alice, bob := signIn(t, a, dc.Kinit(t, "alice"), testbed.GSSNegotiate), signIn(t, a, dc.Kinit(t, "bob"), testbed.GSSNegotiate)
+			alice := signIn(t, a, dc.Kinit(t, "alice"), testbed.GSSNegotiate)
+			bob := signIn(t, a, dc.Kinit(t, "bob"), testbed.GSSNegotiate)
 			for group, hasBob := range map[string]bool{"devs": false, "staff": false, "Domain Users": true} {
 				if sid := dc.Get(t, group, "objectSid"); !slices.Contains(alice.SIDs, sid) || slices.Contains(bob.SIDs, sid) != hasBob {
 					t.Errorf("%s is %s; alice has %q and bob %q", group, sid, alice.SIDs, bob.SIDs)
@@ -125,7 +126,7 @@ func TestActiveDirectory(t *testing.T) {
 		})
 		t.Run("a PAC is believed only whole, and in its own ticket", func(t *testing.T) {
 			token := testbed.StartGSSClient(t, dc.Kinit(t, "alice"), testbed.GSSNegotiate).Begin(t)
-			ticket, key, err := a.openTicket(must(parseRequest(token)).Ticket)
+			ticket, key, err := a.decryptTicket(must(parseRequest(token)).Ticket)
 			expect(t, err, nil, "")
 			genuine := findPACs(ticket.AuthorizationData)[0]
 			for title, spoil := range map[string]func(*draft){

@@ -32,8 +32,8 @@ const (
 // A request is a client's token, of which nothing is verified.
 type request struct {
 	messages.APReq
-	// offered is the client's name for Kerberos in SPNEGO, which Windows wants to
-	// hear back. It is empty for a bare token.
+	// offered is the OID by which the client named Kerberos in SPNEGO. Windows expects
+	// the same one in the reply. It is empty for a bare token.
 	offered spnego.Mechanism
 }
 
@@ -43,14 +43,21 @@ func parseRequest(token []byte) (request, error) {
 	}
 	var req request
 	if offer, ok := spnego.ParseOffer(token); ok {
-		req.offered, token = offer.Mechanisms[0], offer.Token
+		req.offered = offer.Mechanisms[0]
+		token = offer.Token
 		if !req.offered.IsKerberos() || len(token) == 0 {
 			return request{}, rejected("the client did not open with a Kerberos ticket; check that it can get one for HTTP/<the host name in its URL>")
 		}
 	}
 	mechanism, content, ok := spnego.Unframe(token)
+	if !ok || !mechanism.IsKerberos() {
+		return request{}, errMalformed
+	}
 	message, isRequest := bytes.CutPrefix(content, []byte(requestPrefix))
-	if !ok || !mechanism.IsKerberos() || !isRequest || req.Unmarshal(message) != nil || req.PVNO != iana.PVNO {
+	if !isRequest {
+		return request{}, errMalformed
+	}
+	if err := req.Unmarshal(message); err != nil || req.PVNO != iana.PVNO {
 		return request{}, errMalformed
 	}
 	return req, nil
@@ -73,12 +80,17 @@ func (r request) reply(sessionKey types.EncryptionKey, authenticator types.Authe
 	return spnego.Completed(r.offered, token), nil
 }
 
-// wantsMutual looks in both places where a client can ask (RFC 4121, section 4.1.1).
+// wantsMutual reports whether the client asked for mutual authentication, in the
+// request's options or in the authenticator's checksum (RFC 4121, section 4.1.1).
 func (r request) wantsMutual(checksum types.Checksum) bool {
+	if r.APOptions.At(flags.APOptionMutualRequired) == 1 {
+		return true
+	}
 	const flagsAt = 20
-	return r.APOptions.At(flags.APOptionMutualRequired) == 1 ||
-		checksum.CksumType == chksumtype.GSSAPI && len(checksum.Checksum) >= flagsAt+4 &&
-			binary.LittleEndian.Uint32(checksum.Checksum[flagsAt:])&gssapi.ContextFlagMutual != 0
+	if checksum.CksumType != chksumtype.GSSAPI || len(checksum.Checksum) < flagsAt+4 {
+		return false
+	}
+	return binary.LittleEndian.Uint32(checksum.Checksum[flagsAt:])&gssapi.ContextFlagMutual != 0
 }
 
 // apRep proves that we hold the service's key, by returning the client's time
@@ -93,11 +105,12 @@ func apRep(sessionKey types.EncryptionKey, authenticator types.Authenticator) ([
 	if err != nil {
 		return nil, err
 	}
-	sealed, err := crypto.GetEncryptedData(asn1tools.AddASNAppTag(plain, asnAppTag.EncAPRepPart), sessionKey, keyusage.AP_REP_ENCPART, 0)
+	plain = asn1tools.AddASNAppTag(plain, asnAppTag.EncAPRepPart)
+	encrypted, err := crypto.GetEncryptedData(plain, sessionKey, keyusage.AP_REP_ENCPART, 0)
 	if err != nil {
 		return nil, err
 	}
-	message, err := asn1.Marshal(messages.APRep{PVNO: iana.PVNO, MsgType: msgtype.KRB_AP_REP, EncPart: sealed})
+	message, err := asn1.Marshal(messages.APRep{PVNO: iana.PVNO, MsgType: msgtype.KRB_AP_REP, EncPart: encrypted})
 	if err != nil {
 		return nil, err
 	}

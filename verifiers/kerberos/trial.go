@@ -18,7 +18,8 @@ import (
 // SPNs returns the principals whose keys are used, without their realm.
 func (a *Acceptor) SPNs() (names []string) {
 	for _, key := range a.keys {
-		if key.usable() && !slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, key.name) }) {
+		listed := slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, key.name) })
+		if key.usable() && !listed {
 			names = append(names, key.name)
 		}
 	}
@@ -32,25 +33,32 @@ type Trial struct {
 	User, Password string
 }
 
-// CheckTicket gets a real ticket for an SPN and opens it. Nothing else shows a key that
-// was made from an old password or with the wrong salt.
+// CheckTicket gets a real ticket for an SPN and decrypts it. Only this can reveal a key
+// that was made from an old password or with the wrong salt.
 func (a *Acceptor) CheckTicket(ctx context.Context, trial Trial, spn string) verifiers.Finding {
 	finding := verifiers.Finding{Subject: "keytab", Status: verifiers.Fault}
-	sealed, err := trial.fetch(ctx, strings.ToUpper(a.realm), spn)
+	encrypted, err := trial.fetch(ctx, strings.ToUpper(a.realm), spn)
 	if err != nil {
-		finding.Status, finding.Detail = verifiers.Warning, fmt.Sprintf("the key of %s is not verified, since %s got no ticket for it: %v", spn, trial.User, err)
+		finding.Status = verifiers.Warning
+		finding.Detail = fmt.Sprintf("the key of %s is not verified, since %s got no ticket for it: %v", spn, trial.User, err)
 		finding.Remedy = "let the gateway reach port 88 of the servers in ldap, or try `curl --negotiate -u :` with a ticket"
 		return finding
 	}
-	ticket := fmt.Sprintf("the KDC's ticket for %s (kvno %d, %s)", spn, sealed.EncPart.KVNO, encryptionName(sealed.EncPart.EType))
-	switch _, _, err := a.openTicket(sealed); {
+	ticket := fmt.Sprintf("the KDC's ticket for %s (kvno %d, %s)", spn, encrypted.EncPart.KVNO, encryptionName(encrypted.EncPart.EType))
+	hasKeyOfType := slices.ContainsFunc(a.keys, func(key serviceKey) bool {
+		return key.usable() && key.KeyType == encrypted.EncPart.EType
+	})
+	_, _, err = a.decryptTicket(encrypted)
+	switch {
 	case err == nil:
-		finding.Status, finding.Detail = verifiers.Fine, "it opens "+ticket
+		finding.Status = verifiers.Fine
+		finding.Detail = "it opens " + ticket
 	case errors.Is(err, errNotAES):
 		finding.Detail = ticket + " does not use AES"
 		finding.Remedy = "allow AES for the service's account (msDS-SupportedEncryptionTypes), set its password again, and export the keytab again"
-	case !slices.ContainsFunc(a.keys, func(key serviceKey) bool { return key.usable() && key.KeyType == sealed.EncPart.EType }):
-		finding.Detail, finding.Remedy = "it has no key of the type of "+ticket, "export it again with that encryption type"
+	case !hasKeyOfType:
+		finding.Detail = "it has no key of the type of " + ticket
+		finding.Remedy = "export it again with that encryption type"
 	default:
 		finding.Detail = "no key opens " + ticket + ": it was made from another password, or with the wrong salt"
 		finding.Remedy = "export it again with ktpass or samba-tool; ktutil needs `addent -f` to learn the salt"
@@ -58,12 +66,14 @@ func (a *Acceptor) CheckTicket(ctx context.Context, trial Trial, spn string) ver
 	return finding
 }
 
-// fetch leaves gokrb5 behind when the context ends. That takes none, but has time limits of its own.
+// fetch asks the KDC for a ticket. gokrb5 takes no context, so if ctx ends first its
+// goroutine runs on until gokrb5's own time limits stop it.
 func (t Trial) fetch(ctx context.Context, realm, spn string) (messages.Ticket, error) {
 	settings := config.New()
 	settings.Realms = []config.Realm{{Realm: realm, KDC: slices.Clone(t.KDCs)}}
 	defaults := &settings.LibDefaults
-	defaults.DefaultRealm, defaults.UDPPreferenceLimit = realm, 1 // TCP only
+	defaults.DefaultRealm = realm
+	defaults.UDPPreferenceLimit = 1 // TCP only
 	defaults.DefaultTktEnctypeIDs = []int32{etypeID.AES256_CTS_HMAC_SHA1_96, etypeID.AES128_CTS_HMAC_SHA1_96}
 	// With RC4 on offer, a service that lacks AES gets the ticket that its clients would.
 	defaults.DefaultTGSEnctypeIDs = append(slices.Clone(defaults.DefaultTktEnctypeIDs), etypeID.RC4_HMAC)

@@ -16,8 +16,8 @@ const (
 	renewalNotice = 14 * 24 * time.Hour
 )
 
-// Check tries each server on a new connection: reaching it, its certificate, the
-// service account, and whether that finds users.
+// Check tests each server on a new connection: that it is reachable, that its
+// certificate is good, that the service account binds, and that it finds users.
 func (d *Directory) Check(ctx context.Context) []verifiers.Finding {
 	ctx, cancel := context.WithTimeout(ctx, checkTime)
 	defer cancel()
@@ -54,14 +54,15 @@ func (d *Directory) checkCertificate(c *conn) verifiers.Finding {
 
 func (d *Directory) checkUsers(ctx context.Context, c *conn) verifiers.Finding {
 	var users []Entry
-	err := c.during(ctx, func() (err error) {
+	err := c.withContext(ctx, func() (err error) {
 		users, err = d.findUsers(c, d.userFilter(c, "*"))
 		return err
 	})
 	if err != nil {
 		return c.server.faultFinding(err)
 	}
-	who, kind := "the service account binds, and", "an LDAP directory"
+	who := "the service account binds, and"
+	kind := "an LDAP directory"
 	if d.config.BindUser == "" {
 		who = "an anonymous search"
 	}

@@ -34,7 +34,7 @@ func TestCheck(t *testing.T) {
 		d.now = func() time.Time { return time.Now().Add(test.later) }
 		findings, seen := d.Check(t.Context()), false
 		for _, f := range findings {
-			seen = seen || f.Status == test.status && strings.Contains(f.Detail+f.Remedy, test.mention)
+			seen = seen || (f.Status == test.status && strings.Contains(f.Detail+f.Remedy, test.mention))
 			if f.Status != verifiers.Fine && (f.Status != test.status || f.Remedy == "") {
 				t.Errorf("%s: unexpected %+v", name, f)
 			}

@@ -14,14 +14,14 @@ import (
 
 const activeDirectoryCapability = "1.2.840.113556.1.4.800"
 
-// A purpose keeps connections apart: one that has checked a password is bound as
-// that user, and must never serve a search.
+// A purpose says what a connection is for. A connection that has checked a password
+// is bound as that user, so it must never be used for a search.
 type purpose int
 
 const (
 	searching purpose = iota
 	binding
-	purposes
+	purposeCount
 )
 
 // A conn serves one call at a time.
@@ -55,13 +55,23 @@ func (d *Directory) dial(ctx context.Context, s *server, p purpose) (*conn, erro
 		return nil, &fault{"connecting", err, "check the URL in ldap, and that the server is up and no firewall is in the way"}
 	}
 	c := &conn{socket: socket, server: s, purpose: p}
-	step := fault{doing: "starting TLS", remedy: "check that the server answers and offers TLS, that its certificate is for the URL's host, and that ca holds its issuer"}
-	step.cause = c.during(ctx, func() error {
-		if err := c.start(d.config); err != nil || p == binding {
+	// step describes what is under way, so that a failure or a timeout names it.
+	step := fault{
+		doing:  "starting TLS",
+		remedy: "check that the server answers and offers TLS, that its certificate is for the URL's host, and that ca holds its issuer",
+	}
+	step.cause = c.withContext(ctx, func() error {
+		if err := c.start(d.config); err != nil {
 			return err
 		}
+		if p == binding {
+			return nil
+		}
 		if d.config.BindUser != "" {
-			step = fault{doing: "binding as the service account", remedy: `check the name and password in bind; Active Directory wants a DN, DOMAIN\user or user@realm, and TLS`}
+			step = fault{
+				doing:  "binding as the service account",
+				remedy: `check the name and password in bind; Active Directory wants a DN, DOMAIN\user or user@realm, and TLS`,
+			}
 			if err := c.Bind(d.config.BindUser, d.config.BindPassword); err != nil {
 				return err
 			}
@@ -94,9 +104,9 @@ func (c *conn) start(config Config) error {
 	return c.StartTLS(settings)
 }
 
-// during runs requests under a context. go-ldap takes none, so the socket is
-// closed under it. After an error that is the context's, the connection is dead.
-func (c *conn) during(ctx context.Context, requests func() error) error {
+// withContext runs requests, and aborts them by closing the socket when ctx ends,
+// because go-ldap takes no context. After a context error the connection is unusable.
+func (c *conn) withContext(ctx context.Context, requests func() error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -109,14 +119,14 @@ func (c *conn) during(ctx context.Context, requests func() error) error {
 }
 
 func (c *conn) close() {
-	_ = c.socket.Close() // first, so that saying goodbye to a hung server cannot block
+	_ = c.socket.Close() // first, so that go-ldap's Close cannot block on a hung server
 	if c.Conn != nil {
 		_ = c.Close()
 	}
 }
 
-// readRootDSE learns what kind of server this is. One that keeps that to itself
-// is taken for plain LDAP.
+// readRootDSE finds out whether the server is Active Directory, and which naming
+// context holds base. A server that hides its root DSE is treated as plain LDAP.
 func (c *conn) readRootDSE(base *goldap.DN) error {
 	c.namingContext = base.String()
 	result, err := c.Search(&goldap.SearchRequest{
@@ -136,8 +146,13 @@ func (c *conn) readRootDSE(base *goldap.DN) error {
 		closest := 0
 		for _, text := range root.GetEqualFoldAttributeValues("namingContexts") {
 			dn, err := goldap.ParseDN(text)
-			if err == nil && len(dn.RDNs) > closest && (dn.EqualFold(base) || dn.AncestorOfFold(base)) {
-				c.namingContext, closest = text, len(dn.RDNs)
+			if err != nil {
+				continue
+			}
+			holdsBase := dn.EqualFold(base) || dn.AncestorOfFold(base)
+			if holdsBase && len(dn.RDNs) > closest {
+				c.namingContext = text
+				closest = len(dn.RDNs)
 			}
 		}
 	}
@@ -162,7 +177,12 @@ func (c *conn) search(base, filter string, limit int, attributes ...string) ([]*
 
 // read returns one entry, which is empty if the server shows none.
 func (c *conn) read(dn string, attributes ...string) (*goldap.Entry, error) {
-	result, err := c.Search(&goldap.SearchRequest{BaseDN: dn, Scope: goldap.ScopeBaseObject, Filter: "(objectClass=*)", Attributes: attributes})
+	result, err := c.Search(&goldap.SearchRequest{
+		BaseDN:     dn,
+		Scope:      goldap.ScopeBaseObject,
+		Filter:     "(objectClass=*)",
+		Attributes: attributes,
+	})
 	if err != nil || len(result.Entries) == 0 {
 		return new(goldap.Entry), err
 	}

@@ -17,8 +17,8 @@ import (
 
 const maxName = 256 // bytes
 
-// ErrNoSuchUser means that a search succeeded and found nobody. No failure is
-// ever reported so.
+// ErrNoSuchUser means that a search succeeded and found nobody. A search that
+// failed never returns it.
 var ErrNoSuchUser = fmt.Errorf("%w: the directory has no such user", verifiers.ErrRejected)
 
 // An Entry is a user, as Find saw them.
@@ -50,14 +50,14 @@ func (d *Directory) Find(ctx context.Context, user string) (Entry, error) {
 	if err := checkName(user); err != nil {
 		return Entry{}, err
 	}
-	return only(ask(ctx, d, func(c *conn) ([]Entry, error) {
+	return exactlyOne(searchAnyServer(ctx, d, func(c *conn) ([]Entry, error) {
 		return d.findUsers(c, d.userFilter(c, goldap.EscapeFilter(user)))
 	}))
 }
 
-// FindByUPN looks a user up by their userPrincipalName. The name of one who is outside
-// BaseDN or UserFilter is rejected with another error than [ErrNoSuchUser], since it
-// must not be taken for somebody else's.
+// FindByUPN looks a user up by their userPrincipalName. If the user exists but is
+// outside BaseDN or UserFilter, the error is not [ErrNoSuchUser], so that the caller
+// does not go on to treat the name as somebody else's.
 func (d *Directory) FindByUPN(ctx context.Context, upn string) (Entry, error) {
 	if err := checkName(upn); err != nil {
 		return Entry{}, err
@@ -66,19 +66,22 @@ func (d *Directory) FindByUPN(ctx context.Context, upn string) (Entry, error) {
 }
 
 func checkName(name string) error {
-	if strings.TrimSpace(name) == "" || len(name) > maxName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
-		return rejected("the user's name is empty or cannot be one")
+	blank := strings.TrimSpace(name) == ""
+	malformed := len(name) > maxName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl)
+	if blank || malformed {
+		return rejected("the user's name is empty, too long or not plain text")
 	}
 	return nil
 }
 
-// findWhere finds the entry that meets a condition, if Find could find it too.
+// findWhere finds the user who matches a filter. It rejects one whom Find could not
+// find, because they are outside BaseDN or UserFilter.
 func (d *Directory) findWhere(ctx context.Context, condition string) (Entry, error) {
 	type result struct {
 		exists bool
 		users  []Entry
 	}
-	found, err := ask(ctx, d, func(c *conn) (result, error) {
+	found, err := searchAnyServer(ctx, d, func(c *conn) (result, error) {
 		base := d.config.BaseDN
 		if c.activeDirectory {
 			base = c.namingContext
@@ -87,7 +90,9 @@ func (d *Directory) findWhere(ctx context.Context, condition string) (Entry, err
 		if err != nil || len(records) == 0 {
 			return result{}, err
 		}
-		// A filter may match another attribute than the name, and may allow no wildcard.
+		// The user must also pass UserFilter. It is tried with their name, and with a
+		// wildcard in case it looks at another attribute. The wildcard is left out where it
+		// would follow one of the filter's own, since ** is invalid.
 		admitted := d.userFilter(c, goldap.EscapeFilter(canonicalName(records[0])))
 		if anybody := d.userFilter(c, "*"); !strings.Contains(anybody, "**") {
 			admitted += anybody
@@ -98,10 +103,11 @@ func (d *Directory) findWhere(ctx context.Context, condition string) (Entry, err
 	if found.exists && len(found.users) == 0 {
 		return Entry{}, rejected("the user is outside base_dn or user_filter")
 	}
-	return only(found.users, err)
+	return exactlyOne(found.users, err)
 }
 
-func only(found []Entry, err error) (Entry, error) {
+// exactlyOne returns the one usable entry of a search, or why there is none.
+func exactlyOne(found []Entry, err error) (Entry, error) {
 	switch {
 	case err != nil:
 		return Entry{}, err
@@ -130,7 +136,8 @@ func (d *Directory) userFilter(c *conn, pattern string) string {
 func (c *conn) searchUsers(base, filter string) ([]*goldap.Entry, error) {
 	const limit = 2
 	records, err := c.search(base, filter, limit, userAttributes...)
-	if err != nil && (len(records) < limit || !goldap.IsErrorWithCode(err, goldap.LDAPResultSizeLimitExceeded)) {
+	stoppedAtLimit := len(records) >= limit && goldap.IsErrorWithCode(err, goldap.LDAPResultSizeLimitExceeded)
+	if err != nil && !stoppedAtLimit {
 		return nil, &fault{"searching for users", withoutDiagnostic(err), "check base_dn, and that the service account in bind may read there"}
 	}
 	return records, nil
@@ -140,7 +147,8 @@ func (d *Directory) findUsers(c *conn, filter string) ([]Entry, error) {
 	records, err := c.searchUsers(d.config.BaseDN, filter)
 	var entries []Entry
 	for _, record := range records {
-		if c.activeDirectory && value(record, "sAMAccountName") != "" && value(record, "userAccountControl") == "" && len(records) == 1 {
+		isADUser := c.activeDirectory && value(record, "sAMAccountName") != ""
+		if isADUser && len(records) == 1 && value(record, "userAccountControl") == "" {
 			return nil, &fault{"reading a user", errNoAccountControl, "let the service account read all properties of users"}
 		}
 		entries = append(entries, Entry{
@@ -182,36 +190,63 @@ func canonicalName(record *goldap.Entry) string {
 	return slices.Min(uids)
 }
 
+// isDisabled reports whether an entry is disabled or expired, by the attributes of
+// any directory that we know.
 func isDisabled(record *goldap.Entry, now time.Time) bool {
+	return disabledInActiveDirectory(record, now) || disabledInOpenLDAP(record, now) || disabledInOthers(record, now)
+}
+
+func disabledInActiveDirectory(record *goldap.Entry, now time.Time) bool {
 	const (
 		accountDisable        = 0x2
 		ticksPerSecond        = 10_000_000
 		secondsFrom1601To1970 = 11_644_473_600
-		secondsPerDay         = 24 * 60 * 60
-		lockedForGood         = "000001010000Z" // any other time is a lock-out
 	)
-	number := func(attribute string) int64 {
-		n, _ := strconv.ParseInt(value(record, attribute), 10, 64) // 0 if absent, which means "never"
-		return n
-	}
-	isTrue := func(attribute string) bool { return strings.EqualFold(value(record, attribute), "true") }
-	reached := func(attribute string, ifAbsent bool) bool {
-		for _, layout := range []string{"20060102150405Z0700", "200601021504Z0700", "2006010215Z0700"} {
-			if moment, err := time.Parse(layout, value(record, attribute)); err == nil {
-				return !now.Before(moment)
-			}
-		}
-		return ifAbsent
-	}
-	expires, shadowExpires := number("accountExpires"), number("shadowExpire")
+	disabled := intValue(record, "userAccountControl")&accountDisable != 0
+	expires := intValue(record, "accountExpires") // 0 means never
+	expired := expires > 0 && expires/ticksPerSecond-secondsFrom1601To1970 <= now.Unix()
+	return disabled || expired
+}
 
-	activeDirectory := number("userAccountControl")&accountDisable != 0 ||
-		expires > 0 && expires/ticksPerSecond-secondsFrom1601To1970 <= now.Unix()
-	openLDAP := value(record, "pwdAccountLockedTime") == lockedForGood ||
-		!reached("pwdStartTime", true) || reached("pwdEndTime", false) ||
-		shadowExpires > 0 && shadowExpires <= now.Unix()/secondsPerDay
-	// 389 Directory Server and FreeIPA, eDirectory, OpenDJ.
-	others := isTrue("nsAccountLock") || reached("krbPrincipalExpiration", false) ||
-		isTrue("loginDisabled") || isTrue("ds-pwp-account-disabled")
-	return activeDirectory || openLDAP || others
+func disabledInOpenLDAP(record *goldap.Entry, now time.Time) bool {
+	const (
+		secondsPerDay     = 24 * 60 * 60
+		lockedPermanently = "000001010000Z" // any other time is a lock-out after wrong passwords
+	)
+	locked := value(record, "pwdAccountLockedTime") == lockedPermanently
+	start, hasStart := timeValue(record, "pwdStartTime")
+	notStarted := hasStart && now.Before(start)
+	shadowExpires := intValue(record, "shadowExpire") // 0 means never
+	shadowExpired := shadowExpires > 0 && shadowExpires <= now.Unix()/secondsPerDay
+	return locked || notStarted || hasPassed(record, "pwdEndTime", now) || shadowExpired
+}
+
+func disabledInOthers(record *goldap.Entry, now time.Time) bool {
+	isTrue := func(attribute string) bool { return strings.EqualFold(value(record, attribute), "true") }
+	return isTrue("nsAccountLock") || // 389 Directory Server and FreeIPA
+		hasPassed(record, "krbPrincipalExpiration", now) || // FreeIPA
+		isTrue("loginDisabled") || // eDirectory
+		isTrue("ds-pwp-account-disabled") // OpenDJ
+}
+
+// intValue returns 0 for an attribute that is absent.
+func intValue(record *goldap.Entry, attribute string) int64 {
+	n, _ := strconv.ParseInt(value(record, attribute), 10, 64)
+	return n
+}
+
+// timeValue reads a GeneralizedTime, which may leave out its seconds and minutes.
+func timeValue(record *goldap.Entry, attribute string) (time.Time, bool) {
+	for _, layout := range []string{"20060102150405Z0700", "200601021504Z0700", "2006010215Z0700"} {
+		if moment, err := time.Parse(layout, value(record, attribute)); err == nil {
+			return moment, true
+		}
+	}
+	return time.Time{}, false
+}
+
+// hasPassed reports whether an attribute holds a time that is not after now.
+func hasPassed(record *goldap.Entry, attribute string, now time.Time) bool {
+	moment, ok := timeValue(record, attribute)
+	return ok && !now.Before(moment)
 }

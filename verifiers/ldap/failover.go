@@ -10,12 +10,12 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers"
 )
 
-// hedgeDelay is how long one attempt has to itself. The next then starts beside
-// it, not in its place: a hung server costs little, and a slow one can still answer.
+// hedgeDelay is how long an attempt runs before the next one starts. The first is
+// not cancelled, so a hung server costs little time and a slow one can still answer.
 const hedgeDelay = 500 * time.Millisecond
 
-// ask runs searches as the service account, on whichever server answers first.
-func ask[T any](ctx context.Context, d *Directory, searches func(*conn) (T, error)) (T, error) {
+// searchAnyServer runs searches as the service account, on whichever server answers first.
+func searchAnyServer[T any](ctx context.Context, d *Directory, searches func(*conn) (T, error)) (T, error) {
 	ctx, end, err := d.begin(ctx)
 	if err != nil {
 		var none T
@@ -38,9 +38,9 @@ type outcome[T any] struct {
 	pooled bool
 }
 
-// firstAnswer tries requests on the servers in turn, and hands over the
-// connection that answered. They must be safe to repeat, and to run side by
-// side. No attempt outlives the call.
+// firstAnswer tries requests on the servers in turn, and returns the first answer
+// with its connection, which the caller must put back or close. The requests must be
+// safe to repeat and to run concurrently. No attempt outlives the call.
 func firstAnswer[T any](ctx context.Context, d *Directory, p purpose, requests func(*conn) (T, error)) (T, *conn, error) {
 	attempts, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -61,7 +61,8 @@ func firstAnswer[T any](ctx context.Context, d *Directory, p purpose, requests f
 		if !poolTried {
 			pooled = s.take(p, d.now())
 		}
-		if poolTried = pooled != nil; !poolTried {
+		poolTried = pooled != nil
+		if !poolTried {
 			next++
 		}
 		running++
@@ -71,7 +72,8 @@ func firstAnswer[T any](ctx context.Context, d *Directory, p purpose, requests f
 
 	var winner outcome[T]
 	failures := map[*server]error{}
-	for launch(); running > 0; {
+	launch()
+	for running > 0 {
 		select {
 		case <-hedge.C:
 			launch()
@@ -79,6 +81,7 @@ func firstAnswer[T any](ctx context.Context, d *Directory, p purpose, requests f
 			running--
 			switch {
 			case o.err != nil:
+				// A new connection's error says more than a pooled one's.
 				if !o.pooled || failures[o.server] == nil {
 					failures[o.server] = o.err
 				}
@@ -93,8 +96,8 @@ func firstAnswer[T any](ctx context.Context, d *Directory, p purpose, requests f
 	}
 
 	if winner.conn != nil {
-		for _, passed := range servers[:slices.Index(servers, winner.server)] {
-			passed.suspect(d.now())
+		for _, skipped := range servers[:slices.Index(servers, winner.server)] {
+			skipped.markFailed(d.now())
 		}
 		return winner.answer, winner.conn, nil
 	}
@@ -104,11 +107,12 @@ func firstAnswer[T any](ctx context.Context, d *Directory, p purpose, requests f
 func attempt[T any](ctx context.Context, d *Directory, s *server, p purpose, c *conn, requests func(*conn) (T, error)) outcome[T] {
 	o := outcome[T]{server: s, pooled: c != nil}
 	if c == nil {
-		if c, o.err = d.dial(ctx, s, p); o.err != nil {
+		c, o.err = d.dial(ctx, s, p)
+		if o.err != nil {
 			return o
 		}
 	}
-	o.err = c.during(ctx, func() (err error) {
+	o.err = c.withContext(ctx, func() (err error) {
 		o.answer, err = requests(c)
 		return err
 	})
@@ -133,7 +137,7 @@ func (d *Directory) ranked() []*server {
 	return append(preferred, suspect...)
 }
 
-// unavailable gives every server's failure, on one line.
+// unavailable returns an ErrUnavailable that gives every server's failure on one line.
 func unavailable(ctx context.Context, servers []*server, failures map[*server]error) error {
 	err := verifiers.ErrUnavailable
 	separator := ":"

@@ -156,7 +156,7 @@ func TestFailover(t *testing.T) {
 			t.Errorf("the hung server got %d connections", n)
 		}
 		recovered.Store(true)
-		now = now.Add(suspectTime)
+		now = now.Add(avoidTime)
 		want := binds()
 		want[0]++
 		expect(t, signIn(t.Context(), d, "alice", "alice-pw"), nil)

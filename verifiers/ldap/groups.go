@@ -31,18 +31,18 @@ var (
 // as it was given.
 //
 // In Active Directory only security groups count, at every level, and a name is a
-// sAMAccountName, without a domain. Elsewhere it is a cn, which need not be unique.
-// The user must then be in every group of that name, so that making a namesake gains
-// nobody anything.
+// sAMAccountName, without a domain. Elsewhere a name is a cn, which need not be unique.
+// The user must then be in every group of that name, so that nobody gains a role by
+// creating a second group with the same name.
 func (d *Directory) MemberOf(ctx context.Context, entry Entry, groups []string) ([]string, error) {
 	if len(groups) == 0 {
 		return nil, nil
 	}
-	var wanted []group
+	var wanted []groupRef
 	for _, text := range groups {
 		wanted = append(wanted, parseGroup(text))
 	}
-	return ask(ctx, d, func(c *conn) ([]string, error) {
+	return searchAnyServer(ctx, d, func(c *conn) ([]string, error) {
 		find := walkedGroups
 		if c.activeDirectory {
 			find = securityGroups
@@ -55,26 +55,27 @@ func (d *Directory) MemberOf(ctx context.Context, entry Entry, groups []string) 
 	})
 }
 
-// A group is an administrator's way of naming one.
-type group struct {
+// A groupRef is a group as the config names it.
+type groupRef struct {
 	text string
 	// One of these is set.
 	sid, name string
 	dn        *goldap.DN
 }
 
-func parseGroup(text string) group {
+func parseGroup(text string) groupRef {
 	trimmed := strings.TrimSpace(text)
 	if sidPattern.MatchString(trimmed) {
-		return group{text: text, sid: strings.ToUpper(trimmed)}
+		return groupRef{text: text, sid: strings.ToUpper(trimmed)}
 	}
 	if dn, err := goldap.ParseDN(trimmed); err == nil && len(dn.RDNs) > 1 {
-		return group{text: text, dn: dn}
+		return groupRef{text: text, dn: dn}
 	}
-	return group{text: text, name: trimmed}
+	return groupRef{text: text, name: trimmed}
 }
 
-func (g group) is(record *goldap.Entry, nameAttribute string) bool {
+// matches reports whether record is the group that g names.
+func (g groupRef) matches(record *goldap.Entry, nameAttribute string) bool {
 	switch {
 	case g.sid != "":
 		return g.sid == sidOf(record)
@@ -82,12 +83,14 @@ func (g group) is(record *goldap.Entry, nameAttribute string) bool {
 		dn, err := goldap.ParseDN(record.DN)
 		return err == nil && dn.EqualFold(g.dn)
 	default:
-		return slices.ContainsFunc(record.GetEqualFoldAttributeValues(nameAttribute), func(name string) bool { return strings.EqualFold(name, g.name) })
+		names := record.GetEqualFoldAttributeValues(nameAttribute)
+		return slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, g.name) })
 	}
 }
 
-// securityGroups goes by the SIDs that Windows would put in the user's access token.
-func securityGroups(c *conn, entry Entry, wanted []group) ([]string, error) {
+// securityGroups returns the wanted groups that an Active Directory user is in. It
+// compares the SIDs that Windows would put in the user's access token.
+func securityGroups(c *conn, entry Entry, wanted []groupRef) ([]string, error) {
 	held, err := tokenGroups(c, entry)
 	if err != nil {
 		return nil, err
@@ -98,16 +101,19 @@ func securityGroups(c *conn, entry Entry, wanted []group) ([]string, error) {
 	}
 	var found []string
 	for _, g := range wanted {
-		if held[g.sid] || slices.ContainsFunc(records, func(record *goldap.Entry) bool { return g.is(record, "sAMAccountName") && held[sidOf(record)] }) {
+		isHeld := func(record *goldap.Entry) bool {
+			return g.matches(record, "sAMAccountName") && held[sidOf(record)]
+		}
+		if held[g.sid] || slices.ContainsFunc(records, isHeld) {
 			found = append(found, g.text)
 		}
 	}
 	return found, nil
 }
 
-// tokenGroups returns the SIDs of a user's security groups. The attribute of that name
-// always has the primary group, so if it is empty, the service account may not read it,
-// and the groups are walked instead.
+// tokenGroups returns the SIDs of a user's security groups. The tokenGroups attribute
+// always includes the primary group, so an empty one means that the service account
+// may not read it. The groups are then walked instead.
 func tokenGroups(c *conn, entry Entry) (map[string]bool, error) {
 	record, err := c.read(entry.DN, "tokenGroups")
 	if err != nil {
@@ -118,7 +124,7 @@ func tokenGroups(c *conn, entry Entry) (map[string]bool, error) {
 		held[formatSID(sid)] = true
 	}
 	if len(held) == 0 {
-		level := []string{holds(entry.DN)}
+		level := []string{hasMember(entry.DN)}
 		if entry.primarySID != "" {
 			level = append(level, equals("objectSid", entry.primarySID))
 		}
@@ -135,7 +141,7 @@ func tokenGroups(c *conn, entry Entry) (map[string]bool, error) {
 }
 
 // findADGroups returns the entries of those groups that Active Directory has.
-func findADGroups(c *conn, wanted []group) ([]*goldap.Entry, error) {
+func findADGroups(c *conn, wanted []groupRef) ([]*goldap.Entry, error) {
 	var terms []string
 	for _, g := range wanted {
 		switch {
@@ -150,9 +156,10 @@ func findADGroups(c *conn, wanted []group) ([]*goldap.Entry, error) {
 	return searchAny(c, terms, "(objectClass=group)", "sAMAccountName", "objectSid", "groupType")
 }
 
-// walkedGroups serves directories that cannot follow the nesting themselves.
-func walkedGroups(c *conn, entry Entry, wanted []group) ([]string, error) {
-	level := []string{holds(entry.DN), equals("memberUid", entry.Name)}
+// walkedGroups returns the wanted groups that the user is in, for directories that
+// do not resolve nested groups themselves.
+func walkedGroups(c *conn, entry Entry, wanted []groupRef) ([]string, error) {
+	level := []string{hasMember(entry.DN), equals("memberUid", entry.Name)}
 	if entry.primaryGID != "" {
 		level = append(level, "(&(objectClass=posixGroup)"+equals("gidNumber", entry.primaryGID)+")")
 	}
@@ -160,11 +167,11 @@ func walkedGroups(c *conn, entry Entry, wanted []group) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	var candidates []group
+	var candidates []groupRef
 	var names []string
 	for _, g := range wanted {
 		for _, record := range held {
-			if g.is(record, "cn") {
+			if g.matches(record, "cn") {
 				candidates = append(candidates, g)
 				if g.name != "" {
 					names = append(names, equals("cn", g.name))
@@ -173,22 +180,27 @@ func walkedGroups(c *conn, entry Entry, wanted []group) ([]string, error) {
 			}
 		}
 	}
-	namesakes, err := searchAny(c, names, isGroup, "cn")
+	sameName, err := searchAny(c, names, isGroup, "cn")
 	if err != nil {
 		return nil, err
 	}
 	var found []string
 	for _, g := range candidates {
-		if !slices.ContainsFunc(namesakes, func(record *goldap.Entry) bool { return held[record.DN] == nil && g.is(record, "cn") }) {
+		lacksUser := func(record *goldap.Entry) bool {
+			return held[record.DN] == nil && g.matches(record, "cn")
+		}
+		if !slices.ContainsFunc(sameName, lacksUser) {
 			found = append(found, g.text)
 		}
 	}
 	return found, nil
 }
 
-func holds(dn string) string { return equals("member", dn) + equals("uniqueMember", dn) }
+// hasMember returns the filter terms for a group that lists dn as a member.
+func hasMember(dn string) string { return equals("member", dn) + equals("uniqueMember", dn) }
 
-// walk returns by DN the groups of a kind that match level, and all that hold them.
+// walk returns, by DN, the groups that match one of the terms in level, and all groups
+// that contain those at any depth. kind is the filter that every group must pass.
 func walk(c *conn, level []string, kind string) (map[string]*goldap.Entry, error) {
 	held := map[string]*goldap.Entry{}
 	for depth := 0; len(level) > 0; depth++ {
@@ -203,7 +215,7 @@ func walk(c *conn, level []string, kind string) (map[string]*goldap.Entry, error
 		for _, record := range records {
 			if held[record.DN] == nil {
 				held[record.DN] = record
-				level = append(level, holds(record.DN))
+				level = append(level, hasMember(record.DN))
 			}
 		}
 	}

@@ -20,8 +20,9 @@ type ID struct {
 	Kind, Value string
 }
 
-// The attributes that other directories keep an ID in, by preference. FreeIPA's and 389
-// Directory Server's come before entryUUID, which an upgrade of theirs adds.
+// The attributes in which other directories keep an ID, in order of preference. Those
+// of FreeIPA and 389 Directory Server come before entryUUID, because upgrading these
+// servers adds entryUUID, and that must not change a user's ID.
 var (
 	textIDs   = []string{"ipaUniqueID", "nsUniqueId", "entryUUID", "ibm-entryUUID", "orclGUID"}
 	binaryIDs = []string{"objectGUID", "GUID"} // AD LDS, eDirectory
@@ -50,14 +51,14 @@ func readID(record *goldap.Entry, activeDirectory bool) ID {
 // FindByID looks up the user who has an ID, whatever they are called now. A directory
 // whose IDs are of another kind has no such user.
 func (d *Directory) FindByID(ctx context.Context, id ID) (Entry, error) {
-	data, notHex := hex.DecodeString(id.Value)
+	data, hexErr := hex.DecodeString(id.Value)
 	var condition string
 	switch {
 	case id.Kind == SID && sidPattern.MatchString(id.Value):
 		condition = equals("objectSid", id.Value)
 	case slices.Contains(textIDs, id.Kind):
 		condition = equals(id.Kind, id.Value)
-	case slices.Contains(binaryIDs, id.Kind) && notHex == nil:
+	case slices.Contains(binaryIDs, id.Kind) && hexErr == nil:
 		condition = equals(id.Kind, string(data))
 	default:
 		return Entry{}, ErrNoSuchUser

@@ -65,7 +65,8 @@ func New(config Config) (*Directory, error) {
 		d.servers = append(d.servers, s)
 	}
 	var err error
-	if d.base, err = goldap.ParseDN(config.BaseDN); err != nil || len(d.base.RDNs) == 0 {
+	d.base, err = goldap.ParseDN(config.BaseDN)
+	if err != nil || len(d.base.RDNs) == 0 {
 		return nil, fmt.Errorf("base_dn: %q is not a DN; give where the users are, such as dc=example,dc=com", config.BaseDN)
 	}
 	if (config.BindUser == "") != (config.BindPassword == "") {
@@ -90,12 +91,15 @@ func (d *Directory) Close() {
 	}
 }
 
-// begin admits a call, and bounds its time.
+// begin waits until fewer than maxCalls are in flight, and gives the call its deadline.
 func (d *Directory) begin(ctx context.Context) (_ context.Context, end func(), _ error) {
 	ctx, cancel := context.WithTimeout(ctx, maxCallTime)
 	select {
 	case d.calls <- struct{}{}:
-		return ctx, func() { cancel(); <-d.calls }, nil
+		return ctx, func() {
+			cancel()
+			<-d.calls
+		}, nil
 	case <-ctx.Done():
 		cancel()
 		return nil, nil, fmt.Errorf("%w: waiting for a connection to the directory: %w", verifiers.ErrUnavailable, ctx.Err())
@@ -109,24 +113,26 @@ func (d *Directory) Verify(ctx context.Context, entry Entry, password string) er
 	// Servers take a bind with no name or no password as anonymous, and report
 	// success. Some end a password at its first NUL.
 	if entry.DN == "" || password == "" || strings.Contains(password, "\x00") || len(password) > maxPassword {
-		return rejected("the password is empty or cannot be one")
+		return rejected("the password is empty, too long or has a NUL byte")
 	}
 	ctx, end, err := d.begin(ctx)
 	if err != nil {
 		return err
 	}
 	defer end()
-	// Failing over is done with a harmless request, before the password is at stake.
-	_, c, err := firstAnswer(ctx, d, binding, func(c *conn) (struct{}, error) { return struct{}{}, c.readRootDSE(d.base) })
+	// Pick a working server with a request that is safe to repeat. The bind is not.
+	_, c, err := firstAnswer(ctx, d, binding, func(c *conn) (struct{}, error) {
+		return struct{}{}, c.readRootDSE(d.base)
+	})
 	if err != nil {
 		return err
 	}
-	err = c.during(ctx, func() error { return c.Bind(entry.DN, password) })
-	reason, refused := refusal(err)
+	err = c.withContext(ctx, func() error { return c.Bind(entry.DN, password) })
+	reason, refused := bindRefusal(err)
 	if err != nil && !refused {
 		c.close()
 		if !errors.Is(ctx.Err(), context.Canceled) {
-			c.server.suspect(d.now())
+			c.server.markFailed(d.now())
 		}
 		return fmt.Errorf("%w: %s: checking the password: %w", verifiers.ErrUnavailable, c.server.url, withoutDiagnostic(err))
 	}
@@ -154,8 +160,9 @@ var (
 	}
 )
 
-// refusal tells a verdict on the user from a failure of the server.
-func refusal(err error) (reason string, refused bool) {
+// bindRefusal reports whether a bind's error means that the user was refused, and not
+// that the server failed.
+func bindRefusal(err error) (reason string, refused bool) {
 	if !goldap.IsErrorAnyOf(err,
 		goldap.LDAPResultInvalidCredentials,
 		goldap.LDAPResultInappropriateAuthentication, // the entry has no password

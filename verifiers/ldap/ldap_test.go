@@ -56,7 +56,7 @@ func signIn(ctx context.Context, d *Directory, user, password string) error {
 // expect checks that err is want, and is not also of the opposite class.
 func expect(t *testing.T, err, want error, mentions ...string) {
 	t.Helper()
-	if !errors.Is(err, want) || errors.Is(err, verifiers.ErrRejected) && errors.Is(err, verifiers.ErrUnavailable) ||
+	if !errors.Is(err, want) || (errors.Is(err, verifiers.ErrRejected) && errors.Is(err, verifiers.ErrUnavailable)) ||
 		errors.Is(err, ErrNoSuchUser) != errors.Is(want, ErrNoSuchUser) {
 		t.Fatalf("got %v, want %v", err, want)
 	}

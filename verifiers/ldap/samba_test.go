@@ -91,7 +91,9 @@ func TestActiveDirectory(t *testing.T) {
 		})
 		t.Run("groups outside base_dn, over ldaps", func(t *testing.T) {
 			config := config
-			config.URLs, config.BaseDN, config.BindUser = []string{dc.TLSURL}, "cn=users,"+strings.ToLower(dc.BaseDN), "websvc@"+dc.Realm
+			config.URLs = []string{dc.TLSURL}
+			config.BaseDN = "cn=users," + strings.ToLower(dc.BaseDN)
+			config.BindUser = "websvc@" + dc.Realm
 			expectGroups(t, open(t, config), "alice", []string{"Users", "staff"}, nil)
 		})
 		t.Run("a fault is never a missing user", func(t *testing.T) {
@@ -115,11 +117,12 @@ func TestActiveDirectory(t *testing.T) {
 			dc.AddGroup(t, "through-list", "list")
 			dc.AddGroup(t, "inner", "reader")
 			dc.AddGroup(t, "outer", "inner")
-			in, notIn := []string{"inner", "outer", "Domain Users", "Users"}, []string{"list", "through-list", dc.DN("list"), dc.Get(t, "through-list", "objectSid")}
+			in := []string{"inner", "outer", "Domain Users", "Users"}
+			notIn := []string{"list", "through-list", dc.DN("list"), dc.Get(t, "through-list", "objectSid")}
 			expectGroups(t, d, "reader", in, notIn)
 
 			dc.Tool(t, "dsacl", "set", "--objectdn="+dc.DN("reader"), "--sddl=(OD;;RP;"+tokenGroups+";;"+dc.Get(t, "websvc", "objectSid")+")")
-			shown, err := ask(t.Context(), d, func(c *conn) (*goldap.Entry, error) { return c.read(dc.DN("reader"), "tokenGroups") })
+			shown, err := searchAnyServer(t.Context(), d, func(c *conn) (*goldap.Entry, error) { return c.read(dc.DN("reader"), "tokenGroups") })
 			if err != nil || len(shown.GetAttributeValues("tokenGroups")) > 0 {
 				t.Fatalf("tokenGroups is not hidden: %v", err)
 			}

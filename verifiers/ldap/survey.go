@@ -10,7 +10,7 @@ import (
 	goldap "github.com/go-ldap/ldap/v3"
 )
 
-// Questions are what a config takes for granted about a directory.
+// Questions are the names in a config that a [Directory.Survey] looks up.
 type Questions struct {
 	// Groups are written as for [Directory.MemberOf].
 	Groups []string
@@ -19,12 +19,12 @@ type Questions struct {
 	UPNSuffixes []string
 }
 
-// A Survey is what a directory answers to them.
+// A Survey is what a directory knows of the names in a config.
 type Survey struct {
 	ActiveDirectory bool
 	// IDKind is that of a sample user's ID. It is empty if they have none.
 	IDKind string
-	// Groups has the entries that each one names, and UPNSuffixes those that a user has.
+	// Groups has the entries that match each group. UPNSuffixes has the suffixes that some user has.
 	Groups      map[string][]Group
 	UPNSuffixes []string
 
@@ -53,7 +53,7 @@ type Owner struct {
 
 // Survey looks up what a config names, for a diagnosis.
 func (d *Directory) Survey(ctx context.Context, q Questions) (Survey, error) {
-	return ask(ctx, d, func(c *conn) (Survey, error) {
+	return searchAnyServer(ctx, d, func(c *conn) (Survey, error) {
 		s := Survey{ActiveDirectory: c.activeDirectory, Groups: map[string][]Group{}, Owners: map[string][]Owner{}}
 		steps := []func(*conn, Questions, *Survey) error{d.surveyUsers, surveyGroups}
 		if c.activeDirectory {
@@ -72,14 +72,16 @@ func (d *Directory) surveyUsers(c *conn, q Questions, s *Survey) error {
 	users, err := c.searchUsers(d.config.BaseDN, d.userFilter(c, "*"))
 	if err != nil {
 		return err
-	} else if len(users) > 0 {
+	}
+	if len(users) > 0 {
 		s.IDKind = readID(users[0], c.activeDirectory).Kind
 	}
 	for _, suffix := range q.UPNSuffixes {
 		users, err := c.searchUsers(d.config.BaseDN, "(userPrincipalName=*@"+goldap.EscapeFilter(suffix)+")")
 		if err != nil {
 			return err
-		} else if len(users) > 0 {
+		}
+		if len(users) > 0 {
 			s.UPNSuffixes = append(s.UPNSuffixes, suffix)
 		}
 	}
@@ -90,22 +92,24 @@ func surveyGroups(c *conn, q Questions, s *Survey) error {
 	const securityEnabled = 1 << 31
 	for _, text := range q.Groups {
 		records, err := findGroup(c, parseGroup(text))
-		if err != nil && !goldap.IsErrorAnyOf(err, goldap.LDAPResultNoSuchObject, goldap.LDAPResultInvalidDNSyntax, goldap.LDAPResultReferral) {
+		notFound := goldap.IsErrorAnyOf(err, goldap.LDAPResultNoSuchObject, goldap.LDAPResultInvalidDNSyntax, goldap.LDAPResultReferral)
+		if err != nil && !notFound {
 			return fmt.Errorf("looking up the group %s: %w", text, err)
 		}
 		for _, record := range records {
 			groupType, err := strconv.ParseInt(value(record, "groupType"), 10, 64)
-			s.Groups[text] = append(s.Groups[text], Group{record.DN, c.activeDirectory && err == nil && groupType&securityEnabled == 0})
+			distribution := c.activeDirectory && err == nil && groupType&securityEnabled == 0
+			s.Groups[text] = append(s.Groups[text], Group{DN: record.DN, Distribution: distribution})
 		}
 	}
 	return nil
 }
 
-func findGroup(c *conn, g group) (records []*goldap.Entry, err error) {
+func findGroup(c *conn, g groupRef) (records []*goldap.Entry, err error) {
 	switch {
 	case c.activeDirectory:
-		records, err = findADGroups(c, []group{g})
-		return slices.DeleteFunc(records, func(record *goldap.Entry) bool { return !g.is(record, "sAMAccountName") }), err
+		records, err = findADGroups(c, []groupRef{g})
+		return slices.DeleteFunc(records, func(record *goldap.Entry) bool { return !g.matches(record, "sAMAccountName") }), err
 	case g.dn != nil:
 		records, err = c.search(g.dn.String(), isGroup, maxGroups, "cn")
 	case g.sid != "":
@@ -113,7 +117,7 @@ func findGroup(c *conn, g group) (records []*goldap.Entry, err error) {
 	default:
 		records, err = searchAny(c, []string{equals("cn", g.name)}, isGroup, "cn")
 	}
-	return slices.DeleteFunc(records, func(record *goldap.Entry) bool { return !g.is(record, "cn") }), err
+	return slices.DeleteFunc(records, func(record *goldap.Entry) bool { return !g.matches(record, "cn") }), err
 }
 
 func surveyNames(c *conn, _ Questions, s *Survey) error {
@@ -121,9 +125,11 @@ func surveyNames(c *conn, _ Questions, s *Survey) error {
 	if err != nil {
 		return err
 	}
-	records, err := c.search("CN=Partitions,"+value(root, "configurationNamingContext"), equals("nCName", c.namingContext), 0, "nETBIOSName", "dnsRoot")
+	partitions := "CN=Partitions," + value(root, "configurationNamingContext")
+	records, err := c.search(partitions, equals("nCName", c.namingContext), 0, "nETBIOSName", "dnsRoot")
 	if len(records) > 0 {
-		s.NetBIOSName, s.DNSName = value(records[0], "nETBIOSName"), value(records[0], "dnsRoot")
+		s.NetBIOSName = value(records[0], "nETBIOSName")
+		s.DNSName = value(records[0], "dnsRoot")
 	}
 	if goldap.IsErrorAnyOf(err, goldap.LDAPResultNoSuchObject, goldap.LDAPResultInsufficientAccessRights, goldap.LDAPResultInvalidDNSyntax) {
 		return nil
@@ -153,7 +159,8 @@ func (d *Directory) surveyBind(c *conn, _ Questions, s *Survey) error {
 	return nil
 }
 
-// surveyOwners knows that a computer's HOST/ name stands in for an HTTP/ name that nobody has.
+// surveyOwners finds the accounts that have each SPN. If none has HTTP/host, Active
+// Directory uses the computer account that has HOST/host.
 func surveyOwners(c *conn, q Questions, s *Survey) error {
 	for _, spn := range q.SPNs {
 		_, host, _ := strings.Cut(spn, "/")
@@ -163,8 +170,10 @@ func surveyOwners(c *conn, q Questions, s *Survey) error {
 				return fmt.Errorf("looking up the SPN %s: %w", spn, err)
 			}
 			for _, record := range records {
-				types, _ := strconv.ParseInt(value(record, "msDS-SupportedEncryptionTypes"), 10, 64) // 0 if absent
-				s.Owners[spn] = append(s.Owners[spn], Owner{value(record, "sAMAccountName"), types})
+				s.Owners[spn] = append(s.Owners[spn], Owner{
+					Name:            value(record, "sAMAccountName"),
+					EncryptionTypes: intValue(record, "msDS-SupportedEncryptionTypes"),
+				})
 			}
 			if len(records) > 0 {
 				break

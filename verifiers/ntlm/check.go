@@ -14,9 +14,9 @@ import (
 // checkUser is too long for a sAMAccountName, so no account is ever locked out by Check.
 const checkUser = "gatehouse-check-no-such-user"
 
-// Check runs a handshake for a user who does not exist. Only the domain can say
-// so, which shows that ntlm_auth, winbind and a controller all work. The
-// controller logs it as one failed logon.
+// Check runs a handshake for a user who does not exist. Only a domain controller can
+// give that answer, so it shows that ntlm_auth, winbind and a controller all work.
+// The controller logs it as one failed logon.
 func (a *Authenticator) Check(ctx context.Context) []verifiers.Finding {
 	conn := rand.Text()
 	m, _ := Parse(negotiateMessage(flagUnicode))
@@ -24,17 +24,22 @@ func (a *Authenticator) Check(ctx context.Context) []verifiers.Finding {
 	c := readChallenge(reply)
 	if c == nil {
 		a.Abandon(conn)
-		return []verifiers.Finding{{Subject: "ntlm_auth", Status: verifiers.Fault,
-			Detail: fmt.Sprintf("%s gave no challenge: %v", a.pool.program, err),
-			Remedy: "check that it is Samba's ntlm_auth, and that the gateway's user can run it and read smb.conf"}}
+		return []verifiers.Finding{{
+			Subject: "ntlm_auth",
+			Status:  verifiers.Fault,
+			Detail:  fmt.Sprintf("%s gave no challenge: %v", a.pool.program, err),
+			Remedy:  "check that it is Samba's ntlm_auth, and that the gateway's user can run it and read smb.conf",
+		}}
 	}
 	program := verifiers.Finding{Subject: "ntlm_auth", Status: verifiers.Fine, Detail: a.pool.program + " gives challenges"}
 	winbind := verifiers.Finding{Subject: "winbind", Status: verifiers.Fine, Detail: "the domain " + c.domain + " answers"}
 	m, _ = Parse(authenticateMessage(flagUnicode, encodeUTF16(c.domain), encodeUTF16(checkUser), c.wrongResponse()))
 	// Other refusals can come from ntlm_auth alone, and say nothing of the domain.
 	_, err = a.Verify(ctx, conn, m)
-	if status := statusPattern.FindString(fmt.Sprint(err)); status != "NT_STATUS_LOGON_FAILURE" && status != "NT_STATUS_NO_SUCH_USER" {
-		winbind.Status, winbind.Remedy = verifiers.Fault, winbindRemedy
+	status := statusPattern.FindString(fmt.Sprint(err))
+	if status != "NT_STATUS_LOGON_FAILURE" && status != "NT_STATUS_NO_SUCH_USER" {
+		winbind.Status = verifiers.Fault
+		winbind.Remedy = winbindRemedy
 		winbind.Detail = strings.TrimSuffix(fmt.Sprint(err), "; "+winbindRemedy)
 	}
 	return []verifiers.Finding{program, winbind}

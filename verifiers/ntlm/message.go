@@ -50,7 +50,7 @@ const (
 	maxName  = 255 // bytes; winbind cuts longer ones short
 )
 
-// userPattern leaves a name one reading: no second domain can hide in it.
+// userPattern allows user and user@realm only, so that a name cannot hide a second domain.
 var userPattern = regexp.MustCompile(`^[^@\\/]+(@[^@\\/]+)?$`)
 
 // A Message is an NTLM token from a client.
@@ -67,33 +67,39 @@ type Message struct {
 	inSPNEGO  bool
 	continues bool // a SPNEGO token other than the first
 	unicode   bool
-	flaw      string // why the message is not to be passed on
+	invalid   string // why the message is not to be passed on
 }
 
 // Parse reads an NTLM token, bare or inside SPNEGO. It reports false for anything else.
 func Parse(token []byte) (Message, bool) {
-	m, inner := Message{token: bytes.Clone(token)}, token
+	m := Message{token: bytes.Clone(token)}
+	inner := token
 	if len(token) > maxToken {
 		return Message{}, false
 	}
 	if offer, ok := spnego.ParseOffer(token); ok {
 		m.inSPNEGO, inner = true, offer.Token
 		if offer.Mechanisms[0] != spnego.NTLM || len(inner) == 0 {
-			// Windows may lead with NEGOEX, and start NTLM when told to. A client
-			// that has Kerberos is never talked down to NTLM.
-			if !slices.Contains(offer.Mechanisms, spnego.NTLM) || slices.ContainsFunc(offer.Mechanisms, spnego.Mechanism.IsKerberos) {
+			// Windows may offer NEGOEX first, and start NTLM only when told to. A client that
+			// offers Kerberos is never downgraded to NTLM.
+			offersNTLM := slices.Contains(offer.Mechanisms, spnego.NTLM)
+			offersKerberos := slices.ContainsFunc(offer.Mechanisms, spnego.Mechanism.IsKerberos)
+			if !offersNTLM || offersKerberos {
 				return Message{}, false
 			}
 			m.Kind = Negotiate
 			return m, true
 		}
 	} else if response, ok := spnego.ParseResponse(token); ok {
-		m.inSPNEGO, m.continues, inner = true, true, response
+		m.inSPNEGO = true
+		m.continues = true
+		inner = response
 	}
-	switch m.Kind = Kind(kindOf(inner)); m.Kind {
+	m.Kind = Kind(kindOf(inner))
+	switch m.Kind {
 	case Negotiate:
 	case Authenticate:
-		m.readClaim(inner)
+		m.readAuthenticate(inner)
 	default:
 		return Message{}, false
 	}
@@ -107,35 +113,40 @@ func kindOf(message []byte) uint32 {
 	return binary.LittleEndian.Uint32(message[kindAt:])
 }
 
-func (m *Message) readClaim(message []byte) {
-	if len(message) < authenticateSize || m.inSPNEGO && !m.continues {
-		m.flaw = "the NTLM message is malformed"
+// readAuthenticate reads the claimed name and the response of an Authenticate message.
+// It sets m.invalid if the message must not reach Samba.
+func (m *Message) readAuthenticate(message []byte) {
+	opensSPNEGO := m.inSPNEGO && !m.continues // an answer cannot be the first token
+	if len(message) < authenticateSize || opensSPNEGO {
+		m.invalid = "the NTLM message is malformed"
 		return
 	}
 	m.unicode = message[authenticateFlagsAt]&flagUnicode != 0
 	domain, domainOK := readName(message, domainAt, m.unicode)
 	user, userOK := readName(message, userAt, m.unicode)
 	if !domainOK || !userOK {
-		m.flaw = "the name in the NTLM message is malformed, or is outside ASCII and not sent as Unicode"
+		m.invalid = "the name in the NTLM message is malformed, or is outside ASCII and not sent as Unicode"
 		return
 	}
 	m.Domain, m.User = domain, user
 	response, _ := readField(message, responseAt)
-	switch m.response = bytes.Clone(response); {
+	m.response = bytes.Clone(response)
+	switch {
 	case user == "" || len(response) == 0:
-		m.flaw = "anonymous NTLM proves nobody; the client must send a user's credentials"
+		m.invalid = "anonymous NTLM proves nobody; the client must send a user's credentials"
 	case !userPattern.MatchString(user):
-		m.flaw = "the user's name is neither a bare name nor user@realm"
+		m.invalid = "the user's name is neither a bare name nor user@realm"
 	case strings.EqualFold(domain, "BUILTIN"): // winbind would report an outage
-		m.flaw = "the domain BUILTIN has no users"
+		m.invalid = "the domain BUILTIN has no users"
 	case len(response) <= v1ResponseSize:
-		m.flaw = "NTLMv1 is not accepted; set the client to send NTLMv2"
+		m.invalid = "NTLMv1 is not accepted; set the client to send NTLMv2"
 	}
 }
 
-// readField returns what the length and offset at a place point to.
+// readField returns the payload of the field whose length and offset are at the given position.
 func readField(message []byte, at int) ([]byte, bool) {
-	length, offset := uint64(binary.LittleEndian.Uint16(message[at:])), uint64(binary.LittleEndian.Uint32(message[at+4:]))
+	length := uint64(binary.LittleEndian.Uint16(message[at:]))
+	offset := uint64(binary.LittleEndian.Uint32(message[at+4:]))
 	if length == 0 {
 		return nil, true
 	}
@@ -146,17 +157,28 @@ func readField(message []byte, at int) ([]byte, bool) {
 	return message[offset : offset+length], true
 }
 
-// readName refuses all that Samba would cut short, repair, or convert by a code
-// page that only it knows.
+// readName reads a domain or user name. It refuses any name that Samba would read
+// differently, by truncating it, repairing it or converting it from a code page.
 func readName(message []byte, at int, isUnicode bool) (string, bool) {
 	data, ok := readField(message, at)
+	if !ok {
+		return "", false
+	}
 	name := string(data)
 	if isUnicode {
-		name, ok = decodeUTF16(data), ok && len(data)%2 == 0
+		if len(data)%2 != 0 {
+			return "", false
+		}
+		name = decodeUTF16(data)
 	}
-	return name, ok && len(name) <= maxName && !strings.ContainsFunc(name, func(r rune) bool {
-		return unicode.IsControl(r) || r == utf8.RuneError || !isUnicode && r > unicode.MaxASCII
-	})
+	isUnsafe := func(r rune) bool {
+		needsCodePage := !isUnicode && r > unicode.MaxASCII
+		return needsCodePage || unicode.IsControl(r) || r == utf8.RuneError
+	}
+	if len(name) > maxName || strings.ContainsFunc(name, isUnsafe) {
+		return "", false
+	}
+	return name, true
 }
 
 func decodeUTF16(data []byte) string {

@@ -40,7 +40,7 @@ func parse(t *testing.T, token []byte) Message {
 // expect checks that err is want, and of no other class besides.
 func expect(t *testing.T, err, want error, mention string) {
 	t.Helper()
-	if !errors.Is(err, want) || errors.Is(err, verifiers.ErrRejected) && errors.Is(err, verifiers.ErrUnavailable) ||
+	if !errors.Is(err, want) || (errors.Is(err, verifiers.ErrRejected) && errors.Is(err, verifiers.ErrUnavailable)) ||
 		errors.Is(err, ErrNoHandshake) != errors.Is(want, ErrNoHandshake) {
 		t.Fatalf("got %v, want %v", err, want)
 	}
@@ -81,7 +81,7 @@ func TestParseReadsAnyName(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		domain, user := names.Draw(t, "domain"), names.Draw(t, "user")
 		for _, token := range [][]byte{claim(domain, user), spnego.Completed(spnego.NTLM, claim(domain, user))} {
-			if m, _ := Parse(token); m.Domain != domain || m.User != user || m.flaw != "" {
+			if m, _ := Parse(token); m.Domain != domain || m.User != user || m.invalid != "" {
 				t.Fatalf("got %+v", m)
 			}
 		}
@@ -101,7 +101,7 @@ func TestParseClaimsNoNameThatSambaMightReadOtherwise(t *testing.T) {
 		"no flags":          sound[:60],
 		"in the wrong leg":  offer(sound, spnego.NTLM),
 	} {
-		if m := parse(t, token); m.User != "" || m.Domain != "" || m.flaw == "" {
+		if m := parse(t, token); m.User != "" || m.Domain != "" || m.invalid == "" {
 			t.Errorf("%s: got %+v", title, m)
 		}
 	}
@@ -124,7 +124,7 @@ func TestIdentify(t *testing.T) {
 		{``, "alice", ""},
 	} {
 		client, err := identify(test.verified, test.claimed, "OWN")
-		if (err != nil) != (test.want == "") || err == nil && client.Domain+`\`+client.User != test.want {
+		if (err != nil) != (test.want == "") || (err == nil && client.Domain+`\`+client.User != test.want) {
 			t.Errorf("%+v: got %+v, %v", test, client, err)
 		}
 	}
@@ -141,8 +141,8 @@ func FuzzParse(f *testing.F) {
 		readChallenge(token)
 		m, ok := Parse(token)
 		name := m.Domain + m.User
-		if ok != (m.Kind == Negotiate || m.Kind == Authenticate) || m.Kind != Authenticate && name != "" ||
-			m.Kind == Authenticate && m.flaw == "" && m.User == "" ||
+		if ok != (m.Kind == Negotiate || m.Kind == Authenticate) || (m.Kind != Authenticate && name != "") ||
+			(m.Kind == Authenticate && m.invalid == "" && m.User == "") ||
 			!utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
 			t.Fatalf("got %+v, %v", m, ok)
 		}

@@ -33,9 +33,9 @@ type Config struct {
 
 // A Client is who a handshake proves.
 type Client struct {
-	// Domain is the NetBIOS name of the domain that vouched for the user. It need
-	// not be the claimed one: that may be empty, a DNS name, or
-	// on some controllers any name that they do not know.
+	// Domain is the NetBIOS name of the domain that authenticated the user. It can differ
+	// from the claimed domain, which may be empty or a DNS name. Some controllers also
+	// accept any domain name that they do not know.
 	Domain string
 	// User is the claimed or expected user, less any @realm, in winbind's letter case.
 	User string
@@ -70,26 +70,30 @@ func (a *Authenticator) Challenge(ctx context.Context, conn string, m Message) (
 	ctx, cancel := context.WithTimeout(ctx, maxCallTime)
 	defer cancel()
 
-	verb, p := begin, a.pool.resume(conn)
-	if m.continues && p != nil && p.inSPNEGO && p.challenge == nil {
-		verb = proceed
+	verb := verbBegin
+	p := a.pool.resume(conn)
+	// A SPNEGO handshake can take a round to agree on NTLM, before any challenge is given.
+	awaitsNegotiate := p != nil && p.inSPNEGO && p.challenge == nil
+	if m.continues && awaitsNegotiate {
+		verb = verbContinue
 	} else {
 		a.pool.release(p)
 		if m.continues {
 			return nil, ErrNoHandshake
 		}
-		if p, err = a.pool.acquire(ctx, m.inSPNEGO); err != nil {
+		p, err = a.pool.acquire(ctx, m.inSPNEGO)
+		if err != nil {
 			return nil, err
 		}
 	}
 	answer, err := p.exchange(ctx, verb, m.token)
-	if err != nil && verb == begin && p.used && ctx.Err() == nil {
-		// It died while idle, and nothing is lost by starting over.
+	if err != nil && verb == verbBegin && p.used && ctx.Err() == nil {
+		// The process died while it was idle. No handshake was under way, so start another.
 		if err = p.restart(); err == nil {
 			answer, err = p.exchange(ctx, verb, m.token)
 		}
 	}
-	if err == nil && answer.code != moreNeeded {
+	if err == nil && answer.code != codeMoreNeeded {
 		err = answer.failure()
 	}
 	if err != nil {
@@ -108,7 +112,7 @@ func (a *Authenticator) Verify(ctx context.Context, conn string, m Message) (Cli
 }
 
 // VerifyAs is Verify for a caller who has looked the claimed name up, which may be a UPN.
-// The domain must vouch for the user of the given sAMAccountName.
+// The domain must authenticate the user with the given sAMAccountName.
 func (a *Authenticator) VerifyAs(ctx context.Context, conn string, m Message, user string) (_ Client, err error) {
 	p := a.pool.resume(conn)
 	if p == nil {
@@ -120,40 +124,43 @@ func (a *Authenticator) VerifyAs(ctx context.Context, conn string, m Message, us
 		return Client{}, ErrNoHandshake
 	case m.Kind != Authenticate:
 		return Client{}, rejected("the NTLM message does not answer a challenge")
-	case m.flaw != "":
-		return Client{}, rejected(m.flaw)
+	case m.invalid != "":
+		return Client{}, rejected(m.invalid)
 	case m.unicode != p.challenge.unicode:
 		// Samba would read another name than the one that was claimed.
 		return Client{}, rejected("the NTLM message does not use the character set that was agreed")
 	}
 	ctx, cancel := context.WithTimeout(ctx, maxCallTime)
 	defer cancel()
-	answer, err := p.exchange(ctx, proceed, m.token)
+	answer, err := p.exchange(ctx, verbContinue, m.token)
 	if err != nil {
 		return Client{}, err
 	}
-	if answer.code != authenticated {
-		// Of a UPN, a Samba controller says these in place of the usual verdicts.
-		switch status := statusPattern.FindString(answer.text); {
-		case strings.Contains(m.User, "@") && status == "NT_STATUS_NO_MEMORY":
+	if answer.code != codeAuthenticated {
+		// For a UPN, a Samba controller reports these two refusals with unusual statuses.
+		isUPN := strings.Contains(m.User, "@")
+		status := statusPattern.FindString(answer.text)
+		switch {
+		case isUPN && status == "NT_STATUS_NO_MEMORY":
 			return Client{}, rejected("the domain does not know the realm in the user's name; add it to the forest's UPN suffixes")
-		case strings.Contains(m.User, "@") && status == "NT_STATUS_NOT_FOUND":
+		case isUPN && status == "NT_STATUS_NOT_FOUND":
 			return Client{}, rejected("the password is wrong: ntlm_auth answered " + status)
 		}
 		return Client{}, answer.failure()
 	}
 	client, err := identify(answer.text, user, p.challenge.domain)
 	if err == nil {
-		client.Reply, client.logon = answer.token, &logon{answer.text, p.challenge.nonce, m}
+		client.Reply = answer.token
+		client.logon = &logon{name: answer.text, nonce: p.challenge.nonce, message: m}
 	}
 	return client, err
 }
 
-// identify splits winbind's name for a user. By its settings, that has any
-// character for a separator, and may lack winbind's own domain.
+// identify splits the name that winbind verified into a domain and a user. Depending
+// on winbind's settings the separator varies, and its own domain may be left out.
 //
-// The user must be the claimed one. That refuses a stranger whom the domain lets
-// in as its guest, and guessing under an alias to get round throttling.
+// The user must be the claimed one. That refuses a stranger whom the domain maps to
+// its guest account, and an attacker who uses an alias to avoid brute-force limits.
 func identify(verified, claimed, ownDomain string) (Client, error) {
 	if at := strings.LastIndex(claimed, "@"); at >= 0 {
 		claimed = claimed[:at]
@@ -167,7 +174,9 @@ func identify(verified, claimed, ownDomain string) (Client, error) {
 	case start > 1 && isSeparator(name[start-1]):
 		domain = string(name[:start-1])
 	}
-	if domain == "" || claimed == "" || strings.Contains(domain, `\`) || !strings.EqualFold(string(name[start:]), claimed) {
+	// Only with a domain is start known to lie within the name.
+	validDomain := domain != "" && !strings.Contains(domain, `\`)
+	if !validDomain || claimed == "" || !strings.EqualFold(string(name[start:]), claimed) {
 		return Client{}, rejected(`the domain vouched for another user than the claimed one; sign in as DOMAIN\sAMAccountName`)
 	}
 	if strings.EqualFold(claimed, "guest") {

@@ -14,19 +14,19 @@ import (
 
 var errClosed = fmt.Errorf("%w: NTLM is shutting down", verifiers.ErrUnavailable)
 
-// A pool owns the processes. Each is held by one call, pending between the two
-// halves of a handshake, or idle.
+// A pool owns the ntlm_auth processes. Each is in one of three states: held by a
+// call, pending between the two halves of a handshake, or idle.
 type pool struct {
 	program string
 
-	size     int
-	grace    time.Duration // for which a pending handshake cannot be displaced
-	restTime time.Duration // after which a pending or idle process is ended
-	lifetime time.Duration // after which a process takes no new handshake
+	size        int
+	grace       time.Duration // for which a pending handshake cannot be displaced
+	idleTimeout time.Duration // after which a pending or idle process is ended
+	lifetime    time.Duration // after which a process takes no new handshake
 
-	turn chan struct{} // held by the call that is first in line for a process
-	wake chan struct{} // tells that call to look again
-	gone sync.WaitGroup
+	turn    chan struct{} // held by the call that is first in line for a process
+	wake    chan struct{} // tells that call to look again
+	running sync.WaitGroup
 
 	mu      sync.Mutex
 	count   int
@@ -37,14 +37,14 @@ type pool struct {
 
 func newPool(program string) *pool {
 	return &pool{
-		program:  program,
-		size:     32,
-		grace:    time.Second,
-		restTime: 30 * time.Second,
-		lifetime: 10 * time.Minute,
-		turn:     make(chan struct{}, 1),
-		wake:     make(chan struct{}, 1),
-		pending:  map[string]*process{},
+		program:     program,
+		size:        32,
+		grace:       time.Second,
+		idleTimeout: 30 * time.Second,
+		lifetime:    10 * time.Minute,
+		turn:        make(chan struct{}, 1),
+		wake:        make(chan struct{}, 1),
+		pending:     map[string]*process{},
 	}
 }
 
@@ -85,9 +85,9 @@ func (l *pool) await(ctx context.Context, inSPNEGO bool) (*process, error) {
 	return nil, fmt.Errorf("%w: none of the %d ntlm_auth processes came free; move busy clients to Kerberos or tokens: %w", verifiers.ErrUnavailable, l.size, ctx.Err())
 }
 
-// pick finds a process, or says how long to wait at most. When all are taken it
-// displaces the oldest handshake: an honest client answers within a round trip,
-// so that is the likeliest to be abandoned.
+// pick finds a process, or says how long to wait at most before trying again. When all
+// are taken it displaces the oldest pending handshake. An honest client answers within
+// a round trip, so that one is the most likely to have been abandoned.
 func (l *pool) pick(inSPNEGO bool) (*process, time.Duration, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -96,37 +96,38 @@ func (l *pool) pick(inSPNEGO bool) (*process, time.Duration, error) {
 	}
 	for _, p := range slices.Backward(l.idle) {
 		if p.inSPNEGO == inSPNEGO || l.count == l.size {
-			l.withdraw(p)
+			l.unpark(p)
 			return p, 0, nil
 		}
 	}
 	if l.count < l.size {
 		l.count++
-		l.gone.Add(1)
+		l.running.Add(1)
 		return &process{program: l.program}, 0, nil
 	}
 	var oldest *process
 	for _, p := range l.pending {
-		if oldest == nil || p.since.Before(oldest.since) {
+		if oldest == nil || p.parkedAt.Before(oldest.parkedAt) {
 			oldest = p
 		}
 	}
 	if oldest == nil {
-		return nil, l.restTime, nil
+		return nil, l.idleTimeout, nil
 	}
-	if wait := l.grace - time.Since(oldest.since); wait > 0 {
+	if wait := l.grace - time.Since(oldest.parkedAt); wait > 0 {
 		return nil, wait, nil
 	}
-	l.withdraw(oldest)
+	l.unpark(oldest)
 	return oldest, 0, nil
 }
 
 // suspend keeps a process for the next message on conn.
 func (l *pool) suspend(conn string, p *process) {
 	var displaced *process
-	l.rest(p, func() {
-		if displaced = l.pending[conn]; displaced != nil {
-			l.withdraw(displaced)
+	l.park(p, func() {
+		displaced = l.pending[conn]
+		if displaced != nil {
+			l.unpark(displaced)
 		}
 		l.pending[conn] = p
 	})
@@ -139,12 +140,13 @@ func (l *pool) resume(conn string) *process {
 	defer l.mu.Unlock()
 	p := l.pending[conn]
 	if p != nil {
-		l.withdraw(p)
+		l.unpark(p)
 	}
 	return p
 }
 
-// finish takes a process back, and keeps it unless it may be at fault for err.
+// finish takes a process back after a call. If err says that the process may have
+// failed, it is ended.
 func (l *pool) finish(p *process, err error) {
 	if errors.Is(err, verifiers.ErrUnavailable) {
 		l.discard(p)
@@ -153,15 +155,16 @@ func (l *pool) finish(p *process, err error) {
 	}
 }
 
-// release keeps a process, if p is one, for another handshake.
+// release makes a process idle. p may be nil.
 func (l *pool) release(p *process) {
 	if p != nil {
-		l.rest(p, func() { l.idle = append(l.idle, p) })
+		l.park(p, func() { l.idle = append(l.idle, p) })
 	}
 }
 
-// rest calls place under the lock, and ends the process if nobody comes for it.
-func (l *pool) rest(p *process, place func()) {
+// park puts a process in the pool by calling place under the lock. The process is
+// ended if no call takes it within idleTimeout.
+func (l *pool) park(p *process, place func()) {
 	l.mu.Lock()
 	if l.closed {
 		l.mu.Unlock()
@@ -171,23 +174,24 @@ func (l *pool) rest(p *process, place func()) {
 	defer l.mu.Unlock()
 	place()
 	var timer *time.Timer
-	timer = time.AfterFunc(l.restTime, func() {
+	timer = time.AfterFunc(l.idleTimeout, func() {
 		l.mu.Lock()
-		resting := p.timer == timer
-		if resting {
-			l.withdraw(p)
+		parked := p.timer == timer
+		if parked {
+			l.unpark(p)
 		}
 		l.mu.Unlock()
-		if resting {
+		if parked {
 			l.discard(p)
 		}
 	})
-	p.since, p.timer = time.Now(), timer
+	p.parkedAt = time.Now()
+	p.timer = timer
 	l.notify()
 }
 
-// withdraw undoes rest. The caller holds the lock.
-func (l *pool) withdraw(p *process) {
+// unpark undoes park. The caller holds the lock.
+func (l *pool) unpark(p *process) {
 	p.timer.Stop()
 	p.timer = nil
 	l.idle = slices.DeleteFunc(l.idle, func(other *process) bool { return other == p })
@@ -200,7 +204,7 @@ func (l *pool) discard(p *process) {
 	l.count--
 	l.mu.Unlock()
 	l.notify()
-	l.gone.Done()
+	l.running.Done()
 }
 
 func (l *pool) notify() {
@@ -213,14 +217,14 @@ func (l *pool) notify() {
 func (l *pool) close() {
 	l.mu.Lock()
 	l.closed = true
-	resting := append(slices.Collect(maps.Values(l.pending)), l.idle...)
-	for _, p := range resting {
-		l.withdraw(p)
+	parked := append(slices.Collect(maps.Values(l.pending)), l.idle...)
+	for _, p := range parked {
+		l.unpark(p)
 	}
 	l.mu.Unlock()
 	l.notify()
-	for _, p := range resting {
+	for _, p := range parked {
 		l.discard(p)
 	}
-	l.gone.Wait()
+	l.running.Wait()
 }

@@ -132,7 +132,7 @@ func TestProcessesAreBoundedInTime(t *testing.T) {
 	s := scripted(t, vouch)
 	s.pool.lifetime = 0
 	expect(t, errors.Join(s.challenge(t.Context(), "conn"), s.verify(t.Context(), "conn")), nil, "")
-	s.pool.restTime = time.Millisecond
+	s.pool.idleTimeout = time.Millisecond
 	expect(t, s.challenge(t.Context(), "conn"), nil, "")
 	testbed.Eventually(t, "the process is gone", func() bool { _, left := s.processes(); return left == 0 })
 	expect(t, s.verify(t.Context(), "conn"), ErrNoHandshake, "")

@@ -18,12 +18,13 @@ import (
 
 // The words of Squid's protocol, which ntlm_auth speaks a line at a time.
 const (
-	begin   = "YR" // drops whatever handshake came before
-	proceed = "KK"
+	verbBegin    = "YR" // drops whatever handshake came before
+	verbContinue = "KK"
 
-	moreNeeded    = "TT"
-	authenticated = "AF"
-	denied        = "NA"
+	codeMoreNeeded    = "TT"
+	codeAuthenticated = "AF"
+	codeDenied        = "NA"
+	codeBrokenHelper  = "BH"
 )
 
 // A process is one ntlm_auth, which serves one handshake at a time. It also
@@ -41,9 +42,9 @@ type process struct {
 
 	challenge *challenge // of the pending handshake
 
-	// While it rests in the pool:
-	since time.Time
-	timer *time.Timer
+	// These are set while the process is parked in the pool.
+	parkedAt time.Time
+	timer    *time.Timer
 }
 
 func (p *process) restart() error {
@@ -65,7 +66,11 @@ func (p *process) restart() error {
 	if err != nil {
 		return fmt.Errorf("%w: starting ntlm_auth: %w", verifiers.ErrUnavailable, err)
 	}
-	p.cmd, p.input, p.lines, p.started, p.used = cmd, input, bufio.NewScanner(p.output), time.Now(), false
+	p.cmd = cmd
+	p.input = input
+	p.lines = bufio.NewScanner(p.output)
+	p.started = time.Now()
+	p.used = false
 	return nil
 }
 
@@ -93,7 +98,10 @@ func (p *process) exchange(ctx context.Context, verb string, token []byte) (answ
 	})
 	_, err := fmt.Fprintf(input, "%s %s\n", verb, base64.StdEncoding.EncodeToString(token))
 	if err == nil && !p.lines.Scan() {
-		err = cmp.Or(p.lines.Err(), io.EOF)
+		err = p.lines.Err()
+		if err == nil {
+			err = io.EOF
+		}
 	}
 	if !stop() {
 		return answer{}, fmt.Errorf("%w: ntlm_auth did not answer; check winbind with wbinfo --ping-dc: %w", verifiers.ErrUnavailable, ctx.Err())
@@ -114,23 +122,26 @@ func (p *process) exchange(ctx context.Context, verb string, token []byte) (answ
 func parseAnswer(line string, inSPNEGO bool) (answer, bool) {
 	var a answer
 	a.code, a.text, _ = strings.Cut(line, " ")
-	if a.code == moreNeeded || a.code == authenticated && inSPNEGO {
+	hasToken := a.code == codeMoreNeeded || (a.code == codeAuthenticated && inSPNEGO)
+	if hasToken {
 		var encoded string
-		if encoded, a.text, _ = strings.Cut(a.text, " "); encoded != "*" {
+		encoded, a.text, _ = strings.Cut(a.text, " ")
+		if encoded != "*" {
 			var err error
-			if a.token, err = base64.StdEncoding.DecodeString(encoded); err != nil {
+			a.token, err = base64.StdEncoding.DecodeString(encoded)
+			if err != nil {
 				return answer{}, false
 			}
 		}
 	}
-	return a, slices.Contains([]string{moreNeeded, authenticated, denied, "BH"}, a.code)
+	return a, slices.Contains([]string{codeMoreNeeded, codeAuthenticated, codeDenied, codeBrokenHelper}, a.code)
 }
 
 var statusPattern = regexp.MustCompile(`NT_STATUS_[A-Z_]+`)
 
-// verdicts are the statuses that are about the client. Any other is about
-// winbind or the domain, even when ntlm_auth calls it a denial.
-var verdicts = []string{
+// clientStatuses are the statuses that mean that the client was refused. Any other is
+// a failure of winbind or the domain, even when ntlm_auth reports it as a denial.
+var clientStatuses = []string{
 	"LOGON_FAILURE", "WRONG_PASSWORD", "NO_SUCH_USER", "NO_SUCH_DOMAIN", "INVALID_ACCOUNT_NAME",
 	"ACCOUNT_DISABLED", "ACCOUNT_EXPIRED", "ACCOUNT_LOCKED_OUT", "ACCOUNT_RESTRICTION",
 	"PASSWORD_EXPIRED", "PASSWORD_MUST_CHANGE", "INVALID_LOGON_HOURS", "INVALID_WORKSTATION",
@@ -139,14 +150,14 @@ var verdicts = []string{
 	"INVALID_PARAMETER", "BUFFER_TOO_SMALL", "ILLEGAL_CHARACTER", "RPC_SEC_PKG_ERROR",
 }
 
-// failure explains an answer that was not the one hoped for. Of its text only
-// the status is passed on.
+// failure returns the error for an unexpected answer. It includes only the status,
+// since the rest of the text may hold a name.
 func (a answer) failure() error {
 	status := cmp.Or(statusPattern.FindString(a.text), "no status")
 	switch {
-	case a.code == moreNeeded || a.code == authenticated:
+	case a.code == codeMoreNeeded || a.code == codeAuthenticated:
 		return rejected("the client does not follow the NTLM handshake")
-	case slices.Contains(verdicts, strings.TrimPrefix(status, "NT_STATUS_")):
+	case slices.Contains(clientStatuses, strings.TrimPrefix(status, "NT_STATUS_")):
 		return rejected("ntlm_auth answered " + status)
 	default:
 		return fmt.Errorf("%w: ntlm_auth answered %s; %s", verifiers.ErrUnavailable, status, winbindRemedy)

@@ -176,7 +176,7 @@ func TestWithSamba(t *testing.T) {
 				challenge, _ := spnego.ParseResponse(ask(t, a, "conn", der(0xa1, der(0x30, der(0xa2, der(0x04, alice.Begin(t)))))))
 				last := der(0xa1, der(0x30, der(0xa2, der(0x04, alice.Answer(t, challenge))), der(0xa3, der(0x04, alice.Sign(t, signed)))))
 				client, err := a.Verify(t.Context(), "conn", parse(t, last))
-				if (err == nil) != bytes.Equal(signed, list) || err == nil && client.User != "alice" {
+				if (err == nil) != bytes.Equal(signed, list) || (err == nil && client.User != "alice") {
 					t.Errorf("signing %q: got %+v, %v", signed, client, err)
 				}
 			}
@@ -243,7 +243,7 @@ func TestWithSamba(t *testing.T) {
 		})
 		t.Run("a flood of abandoned handshakes", func(t *testing.T) {
 			a := open(t, "")
-			a.pool.size, a.pool.grace, a.pool.restTime = 4, 10*time.Millisecond, time.Hour
+			a.pool.size, a.pool.grace, a.pool.idleTimeout = 4, 10*time.Millisecond, time.Hour
 			var flood sync.WaitGroup
 			m := parse(t, negotiateMessage(flagUnicode))
 			for i := range 50 {

@@ -22,9 +22,11 @@ type logon struct {
 	message Message
 }
 
-// SID returns that of a client who has just been verified. ntlm_auth does not tell it, and
-// winbind's cache may have that of an earlier user of the name. So the domain is given
-// the client's response once more, to confirm the SID that winbind names.
+// SID returns the SID of a client who has just been verified.
+//
+// ntlm_auth does not report it, and winbind's cache may still have the SID of an
+// earlier user of the same name. So the domain is asked to check the client's response
+// again, this time requiring the SID that winbind gave.
 func (a *Authenticator) SID(ctx context.Context, client Client) (string, error) {
 	if client.logon == nil {
 		return "", ErrNoHandshake
@@ -34,11 +36,14 @@ func (a *Authenticator) SID(ctx context.Context, client Client) (string, error) 
 		return "", err
 	}
 	sid, kind, _ := strings.Cut(answer, " ")
-	if !strings.HasPrefix(sid, "S-1-") || !strings.HasPrefix(kind, "SID_USER") && !strings.HasPrefix(kind, "SID_COMPUTER") {
+	isAccount := strings.HasPrefix(kind, "SID_USER") || strings.HasPrefix(kind, "SID_COMPUTER")
+	if !strings.HasPrefix(sid, "S-1-") || !isAccount {
 		return "", errStaleSID
 	}
-	m, encode := client.logon.message, func(text string) string { return base64.StdEncoding.EncodeToString([]byte(text)) }
-	request := fmt.Sprintf("Username:: %s\nNT-Domain:: %s\nLANMAN-Challenge: %x\nNT-Response: %x\n.\n", encode(m.User), encode(m.Domain), client.logon.nonce, m.response)
+	m := client.logon.message
+	encode := func(text string) string { return base64.StdEncoding.EncodeToString([]byte(text)) }
+	request := fmt.Sprintf("Username:: %s\nNT-Domain:: %s\nLANMAN-Challenge: %x\nNT-Response: %x\n.\n",
+		encode(m.User), encode(m.Domain), client.logon.nonce, m.response)
 	answer, err = a.run(ctx, request, a.pool.program, "--helper-protocol=ntlm-server-1", "--require-membership-of="+sid)
 	switch {
 	case strings.HasPrefix(answer, "Authenticated: Yes"):
@@ -68,7 +73,7 @@ func (a *Authenticator) wbinfo(ctx context.Context, option string) (string, erro
 	return a.run(ctx, "", program, option)
 }
 
-// run returns a program's output. Its complaints may hold a name, and are dropped.
+// run returns a program's output. Its standard error may hold a name, and is dropped.
 func (a *Authenticator) run(ctx context.Context, input, program string, options ...string) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, maxCallTime)
 	defer cancel()
@@ -78,7 +83,8 @@ func (a *Authenticator) run(ctx context.Context, input, program string, options 
 	case <-ctx.Done(): // the command then fails without starting
 	}
 	cmd := exec.CommandContext(ctx, program, options...)
-	cmd.Stdin, cmd.WaitDelay = strings.NewReader(input), time.Second
+	cmd.Stdin = strings.NewReader(input)
+	cmd.WaitDelay = time.Second
 	output, err := cmd.Output()
 	if err != nil {
 		return "", fmt.Errorf("%w: running Samba's %s: %w; %s", verifiers.ErrUnavailable, filepath.Base(program), err, winbindRemedy)

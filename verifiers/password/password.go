@@ -19,7 +19,8 @@ import (
 
 const (
 	// New hashes take OWASP's argon2id setting of 19 MiB and two passes.
-	newMemory, newPasses = 19 * 1024, 2
+	newMemory = 19 * 1024
+	newPasses = 2
 
 	// Anyone can make the gateway compute a hash, so none may be too costly.
 	maxBcryptCost = 16
@@ -81,7 +82,9 @@ func parseArgon2(memory, passes, threads int, saltText, keyText string) (Hash, e
 	if saltErr != nil || keyErr != nil {
 		return Hash{}, errors.New("the argon2id hash is cut off; make one with `caddy hash-password`")
 	}
-	if memory > maxMemory || passes < 1 || passes > maxPasses || threads < 1 || threads > 255 {
+	passesInRange := passes >= 1 && passes <= maxPasses
+	threadsInRange := threads >= 1 && threads <= 255
+	if memory > maxMemory || !passesInRange || !threadsInRange {
 		return Hash{}, fmt.Errorf("the argon2id hash has m=%d,t=%d,p=%d; hash it again with m up to %d, t from 1 to %d and p from 1 to 255",
 			memory, passes, threads, maxMemory, maxPasses)
 	}
@@ -91,7 +94,7 @@ func parseArgon2(memory, passes, threads int, saltText, keyText string) (Hash, e
 	}}, nil
 }
 
-// number reads digits that a pattern has vouched for.
+// number converts digits that a regular expression has already checked.
 func number(digits string) int {
 	n, _ := strconv.Atoi(digits)
 	return n
@@ -100,7 +103,12 @@ func number(digits string) int {
 // Matches reports whether the hash was made from secret. An empty secret
 // matches nothing.
 func (h Hash) Matches(secret string) bool {
-	return h.matches != nil && h.matches([]byte(secret)) && secret != ""
+	if h.matches == nil {
+		return false
+	}
+	// An empty secret is hashed too, so that refusing it takes the usual time.
+	matched := h.matches([]byte(secret))
+	return matched && secret != ""
 }
 
 // Cost is the same for hashes that take the same work to check. It is empty for

@@ -108,7 +108,10 @@ func readFields(data []byte, choice tag.Tag, types [4]tag.Tag) (fields [4]crypto
 	for i, fieldType := range types {
 		var wrapped cryptobyte.String
 		var present bool
-		if !sequence.ReadOptionalASN1(&wrapped, &present, field(tag.Tag(i))) || present && !readAll(wrapped, fieldType, &read[i]) {
+		if !sequence.ReadOptionalASN1(&wrapped, &present, field(tag.Tag(i))) {
+			return fields, false
+		}
+		if present && !readAll(wrapped, fieldType, &read[i]) {
 			return fields, false
 		}
 	}

@@ -71,7 +71,7 @@ func FuzzParse(f *testing.F) {
 		}
 		offer, isOffer := ParseOffer(token)
 		message, isResponse := ParseResponse(token)
-		if isOffer && (isResponse || len(offer.Mechanisms) == 0) || !bytes.Contains(token, offer.Token) || !bytes.Contains(token, message) {
+		if (isOffer && (isResponse || len(offer.Mechanisms) == 0)) || !bytes.Contains(token, offer.Token) || !bytes.Contains(token, message) {
 			t.Fatalf("got %+v, %v and %q, %v", offer, isOffer, message, isResponse)
 		}
 	})
