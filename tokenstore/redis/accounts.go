@@ -11,21 +11,23 @@ import (
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-// Each account has keys of its own, so that a change to one invalidates no
-// other. It counts only while the index names it: were that lost, an account
-// could otherwise let people in and be on no list.
+// Each account has Redis keys of its own, so that changing one account does not
+// invalidate the others in the gateways' caches. An account is only found through
+// the index. If the index were lost, it could otherwise sign people in while it
+// appears in no listing.
 
 // The fields of the index.
 const (
-	// revisionField is random, so that none comes round again after a loss.
+	// revisionField holds a random value, so that no revision repeats after data is lost.
 	revisionField = "revision"
-	// bornField is random too, and tells this index from a successor.
-	bornField = "born"
-	// keyField and a key of an account hold that account's folded name.
+	// indexIDField holds a random value that is set once. If it changes, the index
+	// was lost and created again.
+	indexIDField = "born"
+	// keyField followed by one of Account.Keys holds that account's folded name.
 	keyField = "k:"
-	// factsField and a folded name hold that name, if the account has facts. A
-	// gateway of format 1 leaves it there when it drops the others.
-	factsField = "x:"
+	// extensionField followed by a folded name holds that name, if the account has an
+	// extension. It survives when a format 1 gateway removes the account's other fields.
+	extensionField = "x:"
 )
 
 // noRevision is the revision before the first commit.
@@ -33,7 +35,7 @@ const noRevision = "none"
 
 // Revision returns a value that every commit changes.
 func (s *Store) Revision(ctx context.Context) (string, error) {
-	result, err := s.one(ctx, plain, on("HGET", s.keys.index(), revisionField))
+	result, err := s.sendOne(ctx, plain, newCommand("HGET", s.keys.index(), revisionField))
 	if err != nil {
 		return "", err
 	}
@@ -45,27 +47,34 @@ func (s *Store) Revision(ctx context.Context) (string, error) {
 func (s *Store) Account(ctx context.Context, key string) (tokenstore.Account, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	// A commit between the two reads can pass the key to another account. If
-	// there was none, the record is lost.
-	for tried := ""; ; {
-		result, err := s.one(ctx, plain, on("HMGET", s.keys.index(), keyField+key, factsField+key, revisionField))
+	// The index and the account are read one after the other, and a commit in between
+	// can give the key to another account. So a mismatch is retried, unless the
+	// revision is unchanged: then the account's record has been lost.
+	triedRevision := ""
+	for {
+		result, err := s.sendOne(ctx, plain, newCommand("HMGET", s.keys.index(), keyField+key, extensionField+key, revisionField))
 		if err != nil {
 			return tokenstore.Account{}, err
 		}
 		fields, _ := result.AsStrSlice()
-		if len(fields) != 3 || fields[0]+fields[1] == "" || fields[2] == tried {
+		if len(fields) != 3 {
 			return tokenstore.Account{}, tokenstore.ErrNotFound
 		}
 		name := cmp.Or(fields[0], fields[1])
-		pairs, err := s.readPairs(ctx, tracked, []string{name})
+		revision := fields[2]
+		if name == "" || revision == triedRevision {
+			return tokenstore.Account{}, tokenstore.ErrNotFound
+		}
+		stored, err := s.readStored(ctx, tracked, []string{name})
 		if err != nil {
 			return tokenstore.Account{}, err
 		}
-		account, err := pairs[0].account(name)
-		if err != nil && !errors.Is(err, tokenstore.ErrNotFound) || slices.Contains(account.Keys(), key) {
+		account, err := stored[0].decode(name)
+		unreadable := err != nil && !errors.Is(err, tokenstore.ErrNotFound)
+		if unreadable || slices.Contains(account.Keys(), key) {
 			return account, err
 		}
-		tried = fields[2]
+		triedRevision = revision
 	}
 }
 
@@ -74,46 +83,55 @@ func (s *Store) Account(ctx context.Context, key string) (tokenstore.Account, er
 func (s *Store) ListAccounts(ctx context.Context) ([]tokenstore.Account, error) {
 	var names []string
 	for cursor := uint64(0); ; {
-		result, err := s.one(ctx, plain, on("HSCAN", s.keys.index(), strconv.FormatUint(cursor, 10), "COUNT", strconv.Itoa(batchSize)))
+		result, err := s.sendOne(ctx, plain, newCommand("HSCAN", s.keys.index(), strconv.FormatUint(cursor, 10), "COUNT", strconv.Itoa(batchSize)))
 		if err != nil {
 			return nil, err
 		}
 		page, _ := result.AsScanEntry()
 		for field := range slices.Chunk(page.Elements, 2) {
-			if strings.HasPrefix(field[0], keyField) || strings.HasPrefix(field[0], factsField) {
+			if strings.HasPrefix(field[0], keyField) || strings.HasPrefix(field[0], extensionField) {
 				names = append(names, field[1])
 			}
 		}
-		if cursor = page.Cursor; cursor == 0 {
+		cursor = page.Cursor
+		if cursor == 0 {
 			break
 		}
 	}
 	return s.readAccounts(ctx, distinct(names))
 }
 
-// readPairs returns each account's two keys as they were at one moment. MGET would
-// be put off for as long as their slot is moving, since most accounts have only one.
-func (s *Store) readPairs(ctx context.Context, lane lane, names []string) ([]pair, error) {
-	pairs := make([]pair, 0, len(names))
-	for len(pairs) < len(names) {
-		batch := names[len(pairs):min(len(pairs)+batchSize, len(names))]
-		gets := make([]command, 0, 3*len(batch))
+// readStored returns a consistent snapshot of each account's two keys. It reads the
+// extension before and after the record, and retries if the two differ.
+//
+// MGET would be simpler, but a cluster refuses it during a slot migration unless
+// all its keys exist, and most accounts have no extension.
+func (s *Store) readStored(ctx context.Context, lane lane, names []string) ([]storedAccount, error) {
+	const readsPerAccount = 3
+	stored := make([]storedAccount, 0, len(names))
+	for len(stored) < len(names) {
+		remaining := names[len(stored):]
+		batch := remaining[:min(batchSize, len(remaining))]
+		gets := make([]command, 0, readsPerAccount*len(batch))
 		for _, name := range batch {
-			facts := on("GET", s.keys.facts(name))
-			gets = append(gets, facts, on("GET", s.keys.account(name)), facts)
+			getRecord := newCommand("GET", s.keys.account(name))
+			getExtension := newCommand("GET", s.keys.extension(name))
+			gets = append(gets, getExtension, getRecord, getExtension)
 		}
 		results, err := s.send(ctx, lane, gets...)
 		if err != nil {
 			return nil, err
 		}
-		for three := range slices.Chunk(results, 3) {
-			before, _ := three[0].ToString() // empty if there is none
-			record, _ := three[1].ToString()
-			if after, _ := three[2].ToString(); after != before {
-				break // a commit came between, so go on from here
+		for reads := range slices.Chunk(results, readsPerAccount) {
+			// A missing key reads as empty.
+			before, _ := reads[0].ToString()
+			record, _ := reads[1].ToString()
+			after, _ := reads[2].ToString()
+			if after != before {
+				break // the next batch starts with this account
 			}
-			pairs = append(pairs, pair{record, before})
+			stored = append(stored, storedAccount{record: record, extension: before})
 		}
 	}
-	return pairs, nil
+	return stored, nil
 }

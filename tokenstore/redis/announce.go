@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// announceScript keeps, for each gateway, the end of its lease and then its
-// credentials. It returns the credentials of the leases that have not ended.
+// announceScript stores a gateway's announcement: the end of its lease, a space,
+// and its credentials. It returns the credentials of all unexpired leases.
 // Like commitScript it deletes first, so that a reload works on a full Redis.
 const announceScript = keepFunction + `
 local node, announcement, now, ttl = unpack(ARGV)
@@ -27,20 +27,22 @@ end
 return current`
 
 // Announce records a gateway's credentials and returns those of all gateways.
-// It does not wait for replicas: leases are renewed, and a commit that relies on
-// one follows it on the same master, and so waits for both.
+//
+// It does not wait for replicas. A lost lease is soon renewed, and a commit that
+// relies on a lease goes to the same master later, so its WAIT covers both.
 func (s *Store) Announce(ctx context.Context, node string, credentials []string, now time.Time, lease time.Duration) ([]string, error) {
 	// As bytes, because JSON would alter text that is not UTF-8.
-	own := make([][]byte, len(credentials))
+	encoded := make([][]byte, len(credentials))
 	for i, credential := range credentials {
-		own[i] = []byte(credential)
+		encoded[i] = []byte(credential)
 	}
-	data, err := json.Marshal(own)
+	data, err := json.Marshal(encoded)
 	if err != nil {
 		return nil, fmt.Errorf("redis: encoding an announcement: %w", err)
 	}
-	result, err := s.one(ctx, plain, eval(announceScript, []string{s.keys.gateways()},
-		node, number(now.Add(lease).UnixMilli())+" "+string(data), number(now.UnixMilli()), ttl(lease)))
+	own := millis(now.Add(lease)) + " " + string(data)
+	announce := eval(announceScript, []string{s.keys.gateways()}, node, own, millis(now), ttl(lease))
+	result, err := s.sendOne(ctx, plain, announce)
 	if err != nil {
 		return nil, err
 	}

@@ -9,12 +9,14 @@ import (
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-// A counter is two sorted sets by time, in microseconds: its failures and its
-// unsettled attempts. Each failure's name begins with the generation that its
-// group had, so deleting the group's one key voids them all. No counter shares
-// room with another, so a flood of new ones clears none.
+// A counter is two sorted sets, scored by time in microseconds: its failures and
+// its unsettled attempts. Each failure's name begins with the generation of the
+// counter's group, so deleting the group's key voids the failures of all its
+// counters. Every counter has its own keys, so a flood of new counters cannot
+// evict an existing one.
 
-// counterScript begins both scripts, and leaves count failures in the window.
+// counterScript is the start of reserveScript and failScript. It sets count to the
+// number of failures in the window.
 const counterScript = keepFunction + `
 local group, failed, open, lockOuts = unpack(KEYS)
 local attempt, now, limit, windowStart = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
@@ -36,9 +38,9 @@ redis.call('ZREMRANGEBYSCORE', open, '-inf', timedOut)
 keep(open, ttl)
 return 'granted'`
 
-// failScript keeps only the latest failures, as many as decide anything. It lists a
-// counter that blocks in its group's lock-outs, by generation and key, with the time
-// at which that ends.
+// failScript records a failure, keeps no more of them than the limit, and returns 1
+// if this one reached the limit. A counter that now blocks is added to its group's
+// lock-outs, by generation and key, with the time at which the block ends.
 const failScript = counterScript + `
 local nonce, ttl, key = ARGV[5], ARGV[6], ARGV[7]
 redis.call('ZREM', open, attempt)
@@ -62,19 +64,22 @@ return count + 1 == limit and 1 or 0`
 // nonceSize is how many base32 digits tell failures, and generations, apart.
 const nonceSize = 10
 
-func (s *Store) count(script string, counter tokenstore.Counter, attempt uint64, now time.Time, more ...string) command {
-	args := []string{attemptName(attempt), micros(now), strconv.Itoa(max(counter.Limit, 0)), micros(now.Add(-counter.Window))}
+// counterCommand runs reserveScript or failScript, with the arguments that they
+// share and then their own.
+func (s *Store) counterCommand(script string, counter tokenstore.Counter, attempt uint64, now time.Time, more ...string) command {
+	limit := strconv.Itoa(max(counter.Limit, 0))
+	windowStart := micros(now.Add(-counter.Window))
+	args := []string{attemptName(attempt), micros(now), limit, windowStart}
 	return eval(script, s.keys.counter(counter), append(args, more...)...)
 }
 
 func attemptName(attempt uint64) string { return strconv.FormatUint(attempt, 36) }
 
-func micros(t time.Time) string { return number(t.UnixMicro()) }
-
 // Reserve grants an attempt if the counter, which all gateways share, has room.
 func (s *Store) Reserve(ctx context.Context, counter tokenstore.Counter, attempt uint64, now time.Time) (tokenstore.Reservation, error) {
-	result, err := s.one(ctx, plain, s.count(reserveScript, counter, attempt, now,
-		micros(now.Add(-tokenstore.AttemptTimeout)), ttl(tokenstore.AttemptTimeout)))
+	timedOut := micros(now.Add(-tokenstore.AttemptTimeout))
+	reserve := s.counterCommand(reserveScript, counter, attempt, now, timedOut, ttl(tokenstore.AttemptTimeout))
+	result, err := s.sendOne(ctx, plain, reserve)
 	if err != nil {
 		return tokenstore.Reservation{}, err
 	}
@@ -87,11 +92,12 @@ func (s *Store) Reserve(ctx context.Context, counter tokenstore.Counter, attempt
 
 // Settle ends an attempt, and counts it if it failed.
 func (s *Store) Settle(ctx context.Context, counter tokenstore.Counter, attempt uint64, failed bool, now time.Time) (reached bool, err error) {
-	settle := on("ZREM", s.keys.counter(counter)[2], attemptName(attempt))
+	unsettledKey := s.keys.counter(counter)[2]
+	settle := newCommand("ZREM", unsettledKey, attemptName(attempt))
 	if failed {
-		settle = s.count(failScript, counter, attempt, now, rand.Text()[:nonceSize], ttl(counter.Window), counter.Key)
+		settle = s.counterCommand(failScript, counter, attempt, now, rand.Text()[:nonceSize], ttl(counter.Window), counter.Key)
 	}
-	result, err := s.one(ctx, plain, settle)
+	result, err := s.sendOne(ctx, plain, settle)
 	if err != nil || !failed {
 		return false, err
 	}
@@ -100,6 +106,6 @@ func (s *Store) Settle(ctx context.Context, counter tokenstore.Counter, attempt 
 
 // ForgetFailures empties every counter of a group.
 func (s *Store) ForgetFailures(ctx context.Context, group string) error {
-	_, err := s.one(ctx, plain, on("DEL", s.keys.group(group)))
+	_, err := s.sendOne(ctx, plain, newCommand("DEL", s.keys.group(group)))
 	return err
 }

@@ -27,7 +27,7 @@ type changeRecord struct {
 func (s *Store) ChangedAccounts(ctx context.Context, from, to string) ([]string, error) {
 	var names []string
 	for revision := from; revision != to; {
-		result, err := s.one(ctx, plain, on("GET", s.keys.change(revision)))
+		result, err := s.sendOne(ctx, plain, newCommand("GET", s.keys.change(revision)))
 		if err != nil {
 			return nil, err
 		}
@@ -68,9 +68,9 @@ func (s *Store) ownersOf(ctx context.Context, keys []string) ([]string, error) {
 	for batch := range slices.Chunk(keys, batchSize) {
 		fields := make([]string, 0, 2*len(batch))
 		for _, key := range batch {
-			fields = append(fields, keyField+key, factsField+key)
+			fields = append(fields, keyField+key, extensionField+key)
 		}
-		result, err := s.one(ctx, plain, on("HMGET", s.keys.index(), fields...))
+		result, err := s.sendOne(ctx, plain, newCommand("HMGET", s.keys.index(), fields...))
 		if err != nil {
 			return nil, err
 		}
@@ -82,13 +82,13 @@ func (s *Store) ownersOf(ctx context.Context, keys []string) ([]string, error) {
 
 // readAccounts returns those of the named accounts that exist, untracked.
 func (s *Store) readAccounts(ctx context.Context, names []string) ([]tokenstore.Account, error) {
-	pairs, err := s.readPairs(ctx, plain, names)
+	stored, err := s.readStored(ctx, plain, names)
 	if err != nil {
 		return nil, err
 	}
 	accounts := make([]tokenstore.Account, 0, len(names))
 	for i, name := range names {
-		account, err := pairs[i].account(name)
+		account, err := stored[i].decode(name)
 		if errors.Is(err, tokenstore.ErrNotFound) {
 			continue
 		}

@@ -10,15 +10,15 @@ import (
 // Check tries a replicated write and a read on every master, and warns of each
 // that evicts keys or has no append-only file.
 func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
-	v, err := s.usable(ctx)
+	v, err := s.usableView(ctx)
 	if err != nil {
 		return nil, err
 	}
 	for _, l := range v.links {
-		if err := l.trust(time.Now()); err != nil {
+		if err := l.checkTrusted(time.Now()); err != nil {
 			return warnings, err
 		}
-		risks, err := l.risks()
+		risks, err := l.riskySettings()
 		if err != nil {
 			return warnings, err
 		}
@@ -29,11 +29,13 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 		if !v.serves(master) {
 			continue
 		}
+		// Draw keys until one falls in a slot of this master.
 		key := s.keys.mark(rand.Text())
 		for v.masterOf(key) != master {
 			key = s.keys.mark(rand.Text())
 		}
-		writes, reads = append(writes, on("SET", key, "0", "PX", ttl(0))), append(reads, on("GET", key))
+		writes = append(writes, newCommand("SET", key, "0", "PX", ttl(0)))
+		reads = append(reads, newCommand("GET", key))
 	}
 	if _, err := s.send(ctx, durable, writes...); err != nil {
 		return warnings, err
@@ -42,8 +44,8 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 	return warnings, err
 }
 
-// risks reads the settings from INFO, because hosted Redis forbids CONFIG.
-func (l *link) risks() (warnings []string, err error) {
+// riskySettings reads the settings from INFO, because hosted Redis forbids CONFIG.
+func (l *link) riskySettings() (warnings []string, err error) {
 	results, err := l.lanes[plain].probe([]string{"INFO", "memory", "persistence"})
 	if err != nil {
 		return nil, l.wrap(err)

@@ -9,74 +9,78 @@ import (
 	"github.com/redis/rueidis"
 )
 
-// A chart is one node's word on the cluster. A server that is in none gives the
-// zero value.
-type chart struct {
-	layout
+// A nodeReport is the cluster as one node describes it. It is the zero value for a
+// server that is not in a cluster.
+type nodeReport struct {
+	topology
 	nodes []string
 }
 
-// askNodes believes what most of the cluster's nodes say. When it knows of
-// none that answers, it learns them from the URLs.
-func (s *surveyor) askNodes() (layout, error) {
-	charts, _ := poll(s, s.nodes, askNode) // the URLs are asked next, and their error will do
-	if len(charts) == 0 {
-		seeds, err := poll(s, s.addresses, askNode)
+// askNodes returns the topology that most of the cluster's nodes report. If no
+// known node answers, it starts again from the configured URLs.
+func (d *discovery) askNodes() (topology, error) {
+	reports, _ := poll(d, d.nodes, askNode) // if all fail, the URLs' error is the one to show
+	if len(reports) == 0 {
+		seeds, err := poll(d, d.addresses, askNode)
 		if len(seeds) == 0 {
-			return layout{}, err
+			return topology{}, err
 		}
-		switch nodes := commonest(seeds).nodes; {
-		case nodes == nil && len(s.addresses) > 1:
-			return layout{}, errors.New("redis: the URLs are not of a Redis Cluster; name one server, or set sentinel if they are sentinels")
+		nodes := mostCommon(seeds).nodes
+		switch {
+		case nodes == nil && len(d.addresses) > 1:
+			return topology{}, errors.New("redis: the URLs are not of a Redis Cluster; name one server, or set sentinel if they are sentinels")
 		case nodes == nil:
-			s.single = true
-			s.dismissAllBut(nil)
-			return layout{masters: s.addresses}, nil
-		case s.servers.database != 0:
-			return layout{}, errors.New("redis: a Redis Cluster has only database 0; take the number off the URL, and set prefix instead")
-		default:
-			if charts, err = poll(s, nodes, askNode); len(charts) == 0 {
-				return layout{}, err
-			}
+			d.single = true
+			d.closePeersExcept(nil)
+			return topology{masters: d.addresses}, nil
+		case d.servers.database != 0:
+			return topology{}, errors.New("redis: a Redis Cluster has only database 0; take the number off the URL, and set prefix instead")
+		}
+		reports, err = poll(d, nodes, askNode)
+		if len(reports) == 0 {
+			return topology{}, err
 		}
 	}
-	agreed := commonest(charts)
-	if s.nodes = agreed.nodes; s.nodes == nil {
-		return layout{}, errors.New("redis: the servers are no longer a Redis Cluster")
+	agreed := mostCommon(reports)
+	d.nodes = agreed.nodes
+	if d.nodes == nil {
+		return topology{}, errors.New("redis: the servers are no longer a Redis Cluster")
 	}
-	return agreed.layout, nil
+	return agreed.topology, nil
 }
 
-func commonest(charts []chart) chart {
-	votes := func(c chart) (n int) {
-		for _, other := range charts {
-			if c.equal(other.layout) {
+// mostCommon returns the report whose topology most reports share.
+func mostCommon(reports []nodeReport) nodeReport {
+	votes := func(c nodeReport) (n int) {
+		for _, other := range reports {
+			if c.equal(other.topology) {
 				n++
 			}
 		}
 		return n
 	}
-	return slices.MaxFunc(charts, func(a, b chart) int { return cmp.Compare(votes(a), votes(b)) })
+	return slices.MaxFunc(reports, func(a, b nodeReport) int { return cmp.Compare(votes(a), votes(b)) })
 }
 
-func askNode(c *conn, address string) (chart, error) {
+func askNode(c *conn, address string) (nodeReport, error) {
 	results, err := c.probe([]string{"INFO", "cluster"})
 	if err != nil || infoFields(results[0])["cluster_enabled"] != "1" {
-		return chart{}, err
+		return nodeReport{}, err
 	}
-	if results, err = c.probe([]string{"CLUSTER", "SLOTS"}); err != nil {
-		return chart{}, err
+	results, err = c.probe([]string{"CLUSTER", "SLOTS"})
+	if err != nil {
+		return nodeReport{}, err
 	}
 	entries, _ := results[0].ToArray()
 	if len(entries) == 0 {
-		return chart{}, errors.New("it serves no slots; finish creating the cluster")
+		return nodeReport{}, errors.New("it serves no slots; finish creating the cluster")
 	}
-	var found chart
+	var found nodeReport
 	for _, entry := range entries {
 		// The first and last slot, the master, then its replicas.
 		fields, _ := entry.ToArray()
 		if len(fields) < 3 {
-			return chart{}, errors.New("its reply to CLUSTER SLOTS is malformed")
+			return nodeReport{}, errors.New("its reply to CLUSTER SLOTS is malformed")
 		}
 		first, _ := fields[0].AsInt64()
 		last, _ := fields[1].AsInt64()
@@ -88,24 +92,26 @@ func askNode(c *conn, address string) (chart, error) {
 		}
 	}
 	slices.SortFunc(found.ranges, func(a, b slotRange) int { return a.first - b.first })
-	found.masters, found.nodes = distinct(found.masters), distinct(found.nodes)
+	found.masters = distinct(found.masters)
+	found.nodes = distinct(found.nodes)
 	return found, nil
 }
 
-func nodeAddress(node rueidis.RedisMessage, teller string) string {
+func nodeAddress(node rueidis.RedisMessage, reporter string) string {
 	fields, _ := node.ToArray()
 	if len(fields) < 2 {
 		return ""
 	}
 	host, _ := fields[0].ToString()
 	port, _ := fields[1].AsInt64()
-	return joinAddress(host, number(port), teller)
+	return joinAddress(host, formatInt(port), reporter)
 }
 
-// joinAddress completes an address that a node told of: no host means its own.
-func joinAddress(host, port, teller string) string {
+// joinAddress builds an address that the node at reporter named. An empty host
+// stands for the reporter's own.
+func joinAddress(host, port, reporter string) string {
 	if host == "" {
-		host, _, _ = net.SplitHostPort(teller)
+		host, _, _ = net.SplitHostPort(reporter)
 	}
 	return net.JoinHostPort(host, port)
 }

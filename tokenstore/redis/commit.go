@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/gatehouse/gatehouse/tokenstore"
-	"github.com/gatehouse/gatehouse/tokenstore/internal/record"
 )
 
 // commitScript takes the index, the key of the commit's change record, and the
@@ -16,8 +15,8 @@ import (
 // record and its life; a value for each account key, empty to remove it; then fields of
 // the index, each with a name or empty to remove it.
 //
-// It deletes first, because a full Redis then lets it go on: taking access away
-// must work there too.
+// It deletes first, because a full Redis lets a script go on writing once it has
+// deleted something. Taking access away must work there too.
 const commitScript = `
 local index = KEYS[1]
 if (redis.call('HGET', index, '` + revisionField + `') or '` + noRevision + `') ~= ARGV[1] then return 0 end
@@ -36,11 +35,15 @@ return 1`
 // replicas have it and every commit before it, so an empty commit confirms an
 // earlier one whose outcome is unknown.
 func (s *Store) CommitAccounts(ctx context.Context, revision string, put []tokenstore.Account, remove []string) error {
-	accounts, index := map[string]tokenstore.Account{}, map[string]string{}
+	// accounts has those to store, by folded name. index has the fields of the index
+	// that change, with an empty value for those to remove.
+	accounts := map[string]tokenstore.Account{}
+	index := map[string]string{}
 	names := slices.Clone(remove)
 	for _, account := range put {
 		name := tokenstore.Fold(account.Name)
-		names, accounts[name] = append(names, name), account
+		names = append(names, name)
+		accounts[name] = account
 		for _, key := range account.Keys() {
 			index[keyField+key] = name
 		}
@@ -53,7 +56,7 @@ func (s *Store) CommitAccounts(ctx context.Context, revision string, put []token
 	}()
 
 	// If these are not the records of the given revision, the script refuses.
-	stored, err := s.readPairs(ctx, plain, names)
+	stored, err := s.readStored(ctx, plain, names)
 	if err != nil {
 		return err
 	}
@@ -63,35 +66,37 @@ func (s *Store) CommitAccounts(ctx context.Context, revision string, put []token
 		return fmt.Errorf("redis: encoding a change record: %w", err)
 	}
 	keys := []string{s.keys.index(), s.keys.change(revision)}
-	args := []string{revision, nextRevision, string(change), number(changeLife.Milliseconds())}
+	args := []string{revision, nextRevision, string(change), formatInt(changeLife.Milliseconds())}
 	for i, name := range names {
-		old, _ := stored[i].account(name) // a damaged record can be replaced too
+		old, _ := stored[i].decode(name) // a damaged record can be replaced too
 		for _, key := range old.Keys() {
 			if _, kept := index[keyField+key]; !kept {
 				index[keyField+key] = ""
 			}
 		}
-		var next pair
-		if account, kept := accounts[name]; kept && old.Type == record.Sealed {
-			next, err = stored[i].revoke(old, account)
-		} else if kept {
-			next, err = encodeAccount(account)
+		var next storedAccount // stays empty if the account is removed
+		if account, kept := accounts[name]; kept {
+			next, err = stored[i].replace(old, account)
+			if err != nil {
+				return fmt.Errorf("redis: %w", err)
+			}
 		}
-		if err != nil {
-			return fmt.Errorf("redis: %w", err)
-		}
-		keys, args = append(keys, s.keys.account(name)), append(args, next.record)
-		if next.facts != "" || stored[i].facts != "" {
-			keys, args = append(keys, s.keys.facts(name)), append(args, next.facts)
-			if index[factsField+name] = ""; next.facts != "" {
-				index[factsField+name] = name
+		keys = append(keys, s.keys.account(name))
+		args = append(args, next.record)
+		if next.extension != "" || stored[i].extension != "" {
+			keys = append(keys, s.keys.extension(name))
+			args = append(args, next.extension)
+			if next.extension == "" {
+				index[extensionField+name] = ""
+			} else {
+				index[extensionField+name] = name
 			}
 		}
 	}
 	for field, name := range index {
 		args = append(args, field, name)
 	}
-	result, err := s.one(ctx, durable, eval(commitScript, keys, args...))
+	result, err := s.sendOne(ctx, durable, eval(commitScript, keys, args...))
 	if err != nil {
 		return err
 	}

@@ -49,8 +49,8 @@ type settings struct {
 	addresses []string
 	sentinel  string
 	keys      keys
-	// servers is how to reach the data, and sentinels how to reach those.
-	servers, sentinels access
+	// servers is for the servers that hold the data, and sentinels for the sentinels.
+	servers, sentinels dialOptions
 }
 
 func (c Config) parse() (settings, error) {
@@ -62,7 +62,7 @@ func (c Config) parse() (settings, error) {
 	}
 	s := settings{sentinel: c.Sentinel, keys: newKeys(c.Prefix)}
 	for i, text := range c.URLs {
-		// A URL is named by its place: in a malformed one, any part may be the password.
+		// An error names the URL by its position, since any part of a malformed URL may be the password.
 		address, given, err := parseURL(text)
 		if err == nil && i > 0 {
 			given, err = merge(s.servers, given)
@@ -70,7 +70,8 @@ func (c Config) parse() (settings, error) {
 		if err != nil {
 			return settings{}, fmt.Errorf("redis: URL %d %w", i+1, err)
 		}
-		if s.servers = given; !slices.Contains(s.addresses, address) {
+		s.servers = given
+		if !slices.Contains(s.addresses, address) {
 			s.addresses = append(s.addresses, address)
 		}
 	}
@@ -81,54 +82,60 @@ func (c Config) parse() (settings, error) {
 	case c.Password != "" && inURL != "" && c.Password != inURL && c.Sentinel == "":
 		return settings{}, errors.New("redis: password differs from the password in the URL; give only one of them")
 	}
-	s.servers.roots, s.servers.password = c.Roots, cmp.Or(c.Password, inURL)
+	s.servers.roots = c.Roots
+	s.servers.password = cmp.Or(c.Password, inURL)
 	for _, address := range s.addresses {
 		host, _, _ := net.SplitHostPort(address) // parseURL joined it
 		s.servers.hosts = append(s.servers.hosts, host)
 	}
 	s.sentinels = s.servers
-	s.sentinels.password, s.sentinels.database = cmp.Or(inURL, c.Password), 0
+	s.sentinels.password = cmp.Or(inURL, c.Password)
+	s.sentinels.database = 0
 	return s, nil
 }
 
-func parseURL(text string) (address string, given access, err error) {
+func parseURL(text string) (address string, given dialOptions, err error) {
 	u, err := url.Parse(text)
+	lower := strings.ToLower(text)
 	switch {
-	case !strings.HasPrefix(strings.ToLower(text), "redis://") && !strings.HasPrefix(strings.ToLower(text), "rediss://"):
-		return "", access{}, errors.New("must begin with redis://, or rediss:// for TLS")
+	case !strings.HasPrefix(lower, "redis://") && !strings.HasPrefix(lower, "rediss://"):
+		return "", dialOptions{}, errors.New("must begin with redis://, or rediss:// for TLS")
 	case err != nil || u.Hostname() == "" || strings.ContainsAny(text, "?#"):
-		return "", access{}, errors.New("is not of the form redis://user:password@host:port/database; " +
+		return "", dialOptions{}, errors.New("is not of the form redis://user:password@host:port/database; " +
 			"it takes no query, and special characters in a password are percent-encoded")
 	}
 	port := cmp.Or(u.Port(), "6379")
 	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 {
-		return "", access{}, errors.New("has a port out of range; use one from 1 to 65535")
+		return "", dialOptions{}, errors.New("has a port out of range; use one from 1 to 65535")
 	}
 	database, err := strconv.ParseUint(cmp.Or(strings.TrimPrefix(u.Path, "/"), "0"), 10, 31)
 	if err != nil {
-		return "", access{}, errors.New("has a path that is no database number; write one such as /0, or none")
+		return "", dialOptions{}, errors.New("has a path that is no database number; write one such as /0, or none")
 	}
-	given = access{tls: u.Scheme == "rediss", user: u.User.Username(), database: int(database)}
+	given = dialOptions{tls: u.Scheme == "rediss", user: u.User.Username(), database: int(database)}
 	given.password, _ = u.User.Password()
 	return net.JoinHostPort(u.Hostname(), port), given, nil
 }
 
-// merge joins what two URLs say. Nodes are found through each other, so one
-// way in must do for all.
-func merge(a, b access) (access, error) {
+// merge combines the options of two URLs. Nodes are discovered through each other,
+// so the same options must work for all of them.
+func merge(a, b dialOptions) (dialOptions, error) {
 	switch {
 	case a.tls != b.tls:
-		return access{}, errors.New("mixes redis:// and rediss://; use one of them throughout")
-	case clash(a.user, b.user) || clash(a.password, b.password):
-		return access{}, errors.New("has another user or password than an earlier URL; all servers need the same")
-	case clash(a.database, b.database):
-		return access{}, errors.New("has another database than an earlier URL; name one")
+		return dialOptions{}, errors.New("mixes redis:// and rediss://; use one of them throughout")
+	case conflict(a.user, b.user) || conflict(a.password, b.password):
+		return dialOptions{}, errors.New("has another user or password than an earlier URL; all servers need the same")
+	case conflict(a.database, b.database):
+		return dialOptions{}, errors.New("has another database than an earlier URL; name one")
 	}
-	a.user, a.password, a.database = cmp.Or(a.user, b.user), cmp.Or(a.password, b.password), cmp.Or(a.database, b.database)
+	a.user = cmp.Or(a.user, b.user)
+	a.password = cmp.Or(a.password, b.password)
+	a.database = cmp.Or(a.database, b.database)
 	return a, nil
 }
 
-func clash[T comparable](a, b T) bool {
+// conflict reports whether both values are set, and differ.
+func conflict[T comparable](a, b T) bool {
 	var unset T
 	return a != unset && b != unset && a != b
 }

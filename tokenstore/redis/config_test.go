@@ -26,7 +26,8 @@ func TestValidateNamesTheRemedyAndNoPassword(t *testing.T) {
 	} {
 		for _, config := range configs {
 			err := config.Validate()
-			if says(t, err, want); strings.Contains(err.Error(), "hunter2") {
+			says(t, err, want)
+			if strings.Contains(err.Error(), "hunter2") {
 				t.Errorf("the error shows the password: %v", err)
 			}
 			says(t, second(Open(config)), want)
@@ -39,8 +40,8 @@ func TestURLsAreMerged(t *testing.T) {
 	must(t, err)
 	equal(t, got, settings{
 		addresses: []string{"a:6379", "[::1]:1"}, sentinel: "m", keys: "gatehouse:",
-		servers:   access{user: "me", password: "data", database: 3, tls: true, hosts: []string{"a", "::1"}},
-		sentinels: access{user: "me", password: "p@ss", tls: true, hosts: []string{"a", "::1"}},
+		servers:   dialOptions{user: "me", password: "data", database: 3, tls: true, hosts: []string{"a", "::1"}},
+		sentinels: dialOptions{user: "me", password: "p@ss", tls: true, hosts: []string{"a", "::1"}},
 	})
 }
 

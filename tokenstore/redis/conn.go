@@ -16,8 +16,8 @@ import (
 
 var errHungUp = errors.New("the connection was closed")
 
-// access is what it takes to be let in to a server.
-type access struct {
+// dialOptions are how to connect and authenticate to a server.
+type dialOptions struct {
 	user, password string
 	database       int
 	tls            bool
@@ -30,24 +30,35 @@ type access struct {
 // WAIT both belong to a connection, so a silent reconnect would void them.
 type conn struct {
 	client rueidis.Client
-	// life ends with the connection, and ending it closes the socket.
-	life context.Context
-	end  context.CancelCauseFunc
+	// ctx is done when the connection has ended, and cancelling it closes the socket.
+	ctx    context.Context
+	cancel context.CancelCauseFunc
 }
 
-// dial makes a connection that lasts no longer than parent. With invalidated,
-// Redis tracks every key that is read on it.
-func (a access) dial(parent context.Context, address string, invalidated func([]rueidis.RedisMessage)) (*conn, error) {
+// dial makes a connection that lasts no longer than parent. If invalidated is not
+// nil, Redis tracks every key that is read on it, and reports changes there.
+func (a dialOptions) dial(parent context.Context, address string, invalidated func([]rueidis.RedisMessage)) (*conn, error) {
 	c := &conn{}
-	c.life, c.end = context.WithCancelCause(parent)
+	c.ctx, c.cancel = context.WithCancelCause(parent)
 	var dialled atomic.Bool
 	option := rueidis.ClientOption{
-		InitAddress: []string{address}, Username: a.user, Password: a.password, SelectDB: a.database,
-		ForceSingleClient: true, PipelineMultiplex: -1, BlockingPipeline: -1, AlwaysPipelining: true, DisableRetry: true,
-		DisableCache: invalidated == nil, OnInvalidations: invalidated, ClientTrackingOptions: []string{},
-		ClientSetInfo:      rueidis.DisableClientSetInfo,
-		ReadBufferEachConn: 32 << 10, WriteBufferEachConn: 32 << 10,
-		Dialer: net.Dialer{Timeout: probeTimeout}, ConnWriteTimeout: callTimeout,
+		InitAddress:           []string{address},
+		Username:              a.user,
+		Password:              a.password,
+		SelectDB:              a.database,
+		ForceSingleClient:     true,
+		PipelineMultiplex:     -1,
+		BlockingPipeline:      -1,
+		AlwaysPipelining:      true,
+		DisableRetry:          true,
+		DisableCache:          invalidated == nil,
+		OnInvalidations:       invalidated,
+		ClientTrackingOptions: []string{},
+		ClientSetInfo:         rueidis.DisableClientSetInfo,
+		ReadBufferEachConn:    32 << 10,
+		WriteBufferEachConn:   32 << 10,
+		Dialer:                net.Dialer{Timeout: probeTimeout},
+		ConnWriteTimeout:      callTimeout,
 		DialCtxFn: func(_ context.Context, _ string, dialer *net.Dialer, _ *tls.Config) (net.Conn, error) {
 			if dialled.Swap(true) {
 				return nil, errHungUp
@@ -57,21 +68,21 @@ func (a access) dial(parent context.Context, address string, invalidated func([]
 	}
 	client, err := rueidis.NewClient(option)
 	if err != nil {
-		c.end(err)
-		return nil, explain(err)
+		c.cancel(err)
+		return nil, withAdvice(err)
 	}
 	c.client = client
-	context.AfterFunc(c.life, client.Close)
+	context.AfterFunc(c.ctx, client.Close)
 	return c, nil
 }
 
-func (c *conn) open(dialer *net.Dialer, address string, a access) (net.Conn, error) {
-	tcp, err := dialer.DialContext(c.life, "tcp", address)
+func (c *conn) open(dialer *net.Dialer, address string, a dialOptions) (net.Conn, error) {
+	tcp, err := dialer.DialContext(c.ctx, "tcp", address)
 	if err != nil {
 		return nil, err
 	}
-	context.AfterFunc(c.life, func() { _ = tcp.Close() })
-	watched := socket{tcp, c.end}
+	context.AfterFunc(c.ctx, func() { _ = tcp.Close() })
+	watched := socket{tcp, c.cancel}
 	if !a.tls {
 		return watched, nil
 	}
@@ -79,7 +90,7 @@ func (c *conn) open(dialer *net.Dialer, address string, a access) (net.Conn, err
 	return tls.Client(watched, a.tlsConfig(host)), nil
 }
 
-// A socket tells when rueidis gives up on it.
+// A socket is a net.Conn that reports when rueidis closes it.
 type socket struct {
 	net.Conn
 	closed context.CancelCauseFunc
@@ -105,13 +116,13 @@ var errSilent = fmt.Errorf("no answer within %v", probeTimeout)
 // server stays silent. A deadline would not do: rueidis ignores it while its
 // queue is full.
 func (c *conn) probe(commands ...[]string) ([]rueidis.RedisResult, error) {
-	silence := time.AfterFunc(probeTimeout, func() { c.end(errSilent) })
+	silence := time.AfterFunc(probeTimeout, func() { c.cancel(errSilent) })
 	defer silence.Stop()
-	results := c.send(c.life, commands...)
+	results := c.send(c.ctx, commands...)
 	for _, result := range results {
-		if err := failure(result); err != nil {
-			if c.life.Err() != nil {
-				err = context.Cause(c.life)
+		if err := resultError(result); err != nil {
+			if c.ctx.Err() != nil {
+				err = context.Cause(c.ctx)
 			}
 			return nil, err
 		}
@@ -119,10 +130,10 @@ func (c *conn) probe(commands ...[]string) ([]rueidis.RedisResult, error) {
 	return results, nil
 }
 
-// failure returns a result's error. A missing value is none.
-func failure(result rueidis.RedisResult) error {
+// resultError returns a result's error. A missing value is not an error.
+func resultError(result rueidis.RedisResult) error {
 	if err := result.Error(); err != nil && !rueidis.IsRedisNil(err) {
-		return explain(err)
+		return withAdvice(err)
 	}
 	return nil
 }
@@ -131,7 +142,8 @@ func failure(result rueidis.RedisResult) error {
 func infoFields(result rueidis.RedisResult) map[string]string {
 	text, _ := result.ToString() // without text there are no fields
 	fields := map[string]string{}
-	for line := range strings.Lines(strings.TrimPrefix(text, "txt:")) { // rueidis leaves RESP3's mark of the format on
+	text = strings.TrimPrefix(text, "txt:") // rueidis keeps the prefix of a RESP3 verbatim string
+	for line := range strings.Lines(text) {
 		if name, value, ok := strings.Cut(strings.TrimSpace(line), ":"); ok {
 			fields[name] = value
 		}

@@ -18,14 +18,15 @@ var (
 	unknownCommand = regexp.MustCompile("(?i)^(?:ERR )?unknown (?:sub)?command ['`]([^'`]*)")
 )
 
-const disabledRemedy = "the server or its provider has disabled it, and Gatehouse cannot do without; " +
+const disabledAdvice = "the server or its provider has disabled it, and Gatehouse cannot do without; " +
 	"enable it, or see docs/cluster.md for the services that can work"
 
-// explain adds the remedy to the errors that have one.
-func explain(err error) error {
+// withAdvice adds what to do to the errors that it knows.
+func withAdvice(err error) error {
 	text := err.Error()
 	line, _, _ := strings.Cut(text, "\n")
-	// Such a reply goes on to quote the command's arguments, a password perhaps among them.
+	// Only the command's name is kept. The reply goes on to quote its arguments, which
+	// may include a password.
 	unknown := unknownCommand.FindStringSubmatch(text)
 	switch {
 	case strings.Contains(text, "unknown command") && strings.Contains(text, "HELLO"):
@@ -37,18 +38,18 @@ func explain(err error) error {
 	case errors.Is(err, rueidis.ErrNoCache) && line == text:
 		return errNoRESP3
 	case errors.Is(err, rueidis.ErrNoCache):
-		return fmt.Errorf("CLIENT TRACKING, by which gateways hear of revocations, is refused (%s): %s", line, disabledRemedy)
+		return fmt.Errorf("CLIENT TRACKING, by which gateways hear of revocations, is refused (%s): %s", line, disabledAdvice)
 	case unknown != nil:
-		return fmt.Errorf("the command %s is unknown: %s", strings.ToUpper(unknown[1]), disabledRemedy)
+		return fmt.Errorf("the command %s is unknown: %s", strings.ToUpper(unknown[1]), disabledAdvice)
 	case strings.Contains(line, "command called from script"):
-		return fmt.Errorf("a command that a script calls is unknown (%s): %s", line, disabledRemedy)
+		return fmt.Errorf("a command that a script calls is unknown (%s): %s", line, disabledAdvice)
 	case strings.HasPrefix(text, "OOM"):
 		return fmt.Errorf("%w; raise maxmemory, or add masters", err)
 	}
-	return explainCertificate(err)
+	return withCertificateAdvice(err)
 }
 
-func explainCertificate(err error) error {
+func withCertificateAdvice(err error) error {
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); !ok {
 		return err
 	}

@@ -92,7 +92,8 @@ func TestSentinel(t *testing.T) {
 	conform(t, config)
 	sharesChanges(t, config)
 
-	misnamed, unnamed := config, Config{URLs: set.URLs()[:1], Password: "hunter2", Roots: config.Roots}
+	misnamed := config
+	unnamed := Config{URLs: set.URLs()[:1], Password: "hunter2", Roots: config.Roots}
 	misnamed.Sentinel = "other"
 	openGateway(t, misnamed).awaitError(`the master "other"`)
 	openGateway(t, unnamed).awaitError("it is a sentinel")
@@ -222,8 +223,8 @@ func TestClusterFailover(t *testing.T) {
 }
 
 func TestDeposedMasterIsOutvoted(t *testing.T) {
-	stale := chart{layout: layout{masters: []string{"old"}, ranges: []slotRange{{0, slotCount - 1, "old"}}}}
-	fresh := chart{layout: layout{masters: []string{"new"}, ranges: []slotRange{{0, slotCount - 1, "new"}}}}
-	equal(t, commonest([]chart{stale, fresh, fresh}), fresh)
-	equal(t, commonest([]chart{fresh, fresh, stale}), fresh)
+	stale := nodeReport{topology: topology{masters: []string{"old"}, ranges: []slotRange{{0, slotCount - 1, "old"}}}}
+	fresh := nodeReport{topology: topology{masters: []string{"new"}, ranges: []slotRange{{0, slotCount - 1, "new"}}}}
+	equal(t, mostCommon([]nodeReport{stale, fresh, fresh}), fresh)
+	equal(t, mostCommon([]nodeReport{fresh, fresh, stale}), fresh)
 }

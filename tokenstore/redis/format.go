@@ -15,44 +15,53 @@ const formatVersion = "1"
 
 // dataState is what the monitor last saw of the data as a whole.
 type dataState struct {
-	read bool
-	// version is the format key's value, and born that of the index's bornField.
-	version, born string
+	seen bool
+	// version is the format key's value, and indexID that of the index's indexIDField.
+	version, indexID string
 }
 
 // check returns an error if the data is not known to be in this release's
 // format. It also notices data that has been lost.
 func (d *dataState) check(s *Store, v *view, logger *slog.Logger) error {
-	ctx, cancel := context.WithTimeout(s.life, probeTimeout)
+	ctx, cancel := context.WithTimeout(s.ctx, probeTimeout)
 	defer cancel()
-	key, index := s.keys.format(), s.keys.index()
-	results, err := s.sendBy(ctx, v, on("GET", key), on("HGET", index, bornField))
+	key := s.keys.format()
+	index := s.keys.index()
+	results, err := s.sendWithView(ctx, v, newCommand("GET", key), newCommand("HGET", index, indexIDField))
 	if err != nil {
-		if !d.read {
+		if !d.seen {
 			return err
 		}
-		return d.refusal(key) // one master that is down need not stop calls to the others
+		return d.checkVersion(key) // one master that is down need not stop calls to the others
 	}
 	version, _ := results[0].ToString() // empty if there is none
-	born, _ := results[1].ToString()
-	if d.born != "" && born != d.born {
+	indexID, _ := results[1].ToString()
+	if d.indexID != "" && indexID != d.indexID {
 		// The index is not tracked, since every commit changes it.
 		s.report(tokenstore.Change{All: true})
 		logger.Warn("Redis has lost the accounts; restore a backup, and see that Redis has persistence and evicts nothing")
 	}
-	*d = dataState{read: true, version: version, born: born}
-	if err := d.refusal(key); err != nil || version != "" && born != "" {
+	*d = dataState{seen: true, version: version, indexID: indexID}
+	if err := d.checkVersion(key); err != nil {
 		return err
 	}
-	// A Redis that takes no writes can still be read, and the next round tries again.
-	results, err = s.sendBy(ctx, v, on("SET", key, formatVersion, "NX"), on("HSETNX", index, bornField, rand.Text()), on("HGET", index, bornField))
+	if version != "" && indexID != "" {
+		return nil
+	}
+	// Initialise new data. A failure is ignored: a Redis that takes no writes can
+	// still be read, and the next round tries again.
+	results, err = s.sendWithView(ctx, v,
+		newCommand("SET", key, formatVersion, "NX"),
+		newCommand("HSETNX", index, indexIDField, rand.Text()),
+		newCommand("HGET", index, indexIDField),
+	)
 	if err == nil {
-		d.born, _ = results[2].ToString()
+		d.indexID, _ = results[2].ToString()
 	}
 	return nil
 }
 
-func (d *dataState) refusal(key string) error {
+func (d *dataState) checkVersion(key string) error {
 	if d.version == "" || d.version == formatVersion {
 		return nil
 	}

@@ -22,17 +22,17 @@ func TestAnnouncedAddressesAreVerifiedAsTheURLsHost(t *testing.T) {
 	must(t, second(g.Check(t.Context())))
 
 	for _, c := range []struct {
-		way  access
-		want string
+		options dialOptions
+		want    string
 	}{
-		{access{tls: true, roots: node.Roots, hosts: []string{"other.example"}}, "a host name that the certificate has"},
-		{access{tls: true, roots: node.Roots, hosts: []string{"localhost", "127.0.0.2"}}, "a host name that the certificate has"},
-		{access{tls: true, roots: x509.NewCertPool(), hosts: []string{"localhost"}}, "set ca"},
+		{dialOptions{tls: true, roots: node.Roots, hosts: []string{"other.example"}}, "a host name that the certificate has"},
+		{dialOptions{tls: true, roots: node.Roots, hosts: []string{"localhost", "127.0.0.2"}}, "a host name that the certificate has"},
+		{dialOptions{tls: true, roots: x509.NewCertPool(), hosts: []string{"localhost"}}, "set ca"},
 	} {
-		says(t, second(c.way.dial(t.Context(), announced, nil)), c.want)
+		says(t, second(c.options.dial(t.Context(), announced, nil)), c.want)
 	}
 	// A certificate for the announced address does too.
-	must(t, second(access{tls: true, roots: node.Roots, hosts: []string{"other.example"}}.dial(t.Context(), node.Address, nil)))
+	must(t, second(dialOptions{tls: true, roots: node.Roots, hosts: []string{"other.example"}}.dial(t.Context(), node.Address, nil)))
 }
 
 func TestFirstSlotOfANewMasterIsFollowed(t *testing.T) {
@@ -54,26 +54,27 @@ func TestFirstSlotOfANewMasterIsFollowed(t *testing.T) {
 		equal(t, g.view.Load().writableAt, time.Time{}) // nobody was deposed, so no write is held
 	}
 
-	// A gateway can start while the format's own slot is on its way.
+	// A gateway can start while the format's own slot is on its options.
 	added = cluster.AddMaster()
 	cluster.MoveSlotTo(a.keys.index(), added)
 	must(t, second(connected(t, config).Account(ctx, "alice")))
 }
 
-func TestGuestsLeave(t *testing.T) {
-	var g guests
-	now, found := time.Now(), layout{masters: []string{"m"}, ranges: []slotRange{{0, slotCount - 1, "m"}}}
-	g.invite("a", now)
-	g.invite("b", now.Add(time.Second))
-	equal(t, g.join(found, &view{}, now).masters, []string{"a", "b", "m"})
-	equal(t, g.join(found, &view{}, now.Add(guestStay+time.Millisecond)).masters, []string{"b", "m"})
-	ended := (&Store{life: t.Context()}).connect("no port", nil)
-	equal(t, g.join(found, &view{layout: layout{masters: []string{"b"}}, links: []*link{ended}}, now).masters, []string{"m"})
+func TestImportingNodesAreForgotten(t *testing.T) {
+	var g importingNodes
+	now := time.Now()
+	found := topology{masters: []string{"m"}, ranges: []slotRange{{0, slotCount - 1, "m"}}}
+	g.add("a", now)
+	g.add("b", now.Add(time.Second))
+	equal(t, g.addTo(found, &view{}, now).masters, []string{"a", "b", "m"})
+	equal(t, g.addTo(found, &view{}, now.Add(importingNodeTTL+time.Millisecond)).masters, []string{"b", "m"})
+	ended := (&Store{ctx: t.Context()}).connect("no port", nil)
+	equal(t, g.addTo(found, &view{topology: topology{masters: []string{"b"}}, links: []*link{ended}}, now).masters, []string{"m"})
 }
 
-func (g *gateway) awaitBystanders(n int) {
+func (g *gateway) awaitUnpromotable(n int) {
 	g.t.Helper()
-	testbed.Eventually(g.t, "the bystanders are known", func() bool {
+	testbed.Eventually(g.t, "the unpromotable replicas are known", func() bool {
 		found := 0
 		for _, l := range g.view.Load().links {
 			found += len(l.replicas.current().ignored)
@@ -85,31 +86,31 @@ func (g *gateway) awaitBystanders(n int) {
 func TestWritesDoNotNeedAReplicaThatIsNeverPromoted(t *testing.T) {
 	t.Parallel()
 	master := testbed.StartRedis(t, testbed.RedisOptions{})
-	bystander := startReplica(t, master, "replica-priority 0")
+	unpromotable := startReplica(t, master, "replica-priority 0")
 	g := connected(t, at(master))
-	g.awaitBystanders(1)
-	bystander.Kill()
+	g.awaitUnpromotable(1)
+	unpromotable.Kill()
 	g.issue()
 
-	bystander.Restart()
-	bystander.AwaitMaster(master)
-	heir := startReplica(t, master)
-	testbed.Eventually(t, "the heir is needed", func() bool {
+	unpromotable.Restart()
+	unpromotable.AwaitMaster(master)
+	promotable := startReplica(t, master)
+	testbed.Eventually(t, "the promotable replica is needed", func() bool {
 		d := g.view.Load().links[0].replicas.current()
 		return d.needed == 1 && len(d.ignored) == 1
 	})
 	g.issue()
-	heir.Freeze()
-	fails(t, g.Issue(t.Context(), newToken(), roomy), errUnreplicated) // the bystander's word is not enough
-	heir.Thaw()
-	bystander.Freeze()
+	promotable.Freeze()
+	fails(t, g.Issue(t.Context(), newToken(), roomy), errUnreplicated) // the other replica does not count
+	promotable.Thaw()
+	unpromotable.Freeze()
 	g.issue()
-	bystander.Thaw()
-	bystander.Do("CONFIG", "SET", "replica-priority", "1")
-	g.awaitBystanders(0)
-	bystander.Do("CONFIG", "SET", "replica-priority", "0")
-	g.awaitBystanders(1)
-	bystander.Kill()
+	unpromotable.Thaw()
+	unpromotable.Do("CONFIG", "SET", "replica-priority", "1")
+	g.awaitUnpromotable(0)
+	unpromotable.Do("CONFIG", "SET", "replica-priority", "0")
+	g.awaitUnpromotable(1)
+	unpromotable.Kill()
 	g.issue()
 }
 
@@ -120,20 +121,20 @@ func TestAClusterHasItsOwnWayToBarAReplica(t *testing.T) {
 	cluster.AddReplica(cluster.Masters[1])
 	barred.Do("CONFIG", "SET", "cluster-replica-no-failover", "yes")
 	g := connected(t, asDocumentedUser(cluster.URLs()...))
-	g.awaitBystanders(1)
+	g.awaitUnpromotable(1)
 	equal(t, g.view.Load().link(cluster.Masters[1].Address).replicas.current().needed, 1)
 	barred.Kill()
 	must(t, second(g.Check(t.Context())))
 }
 
 func TestWhichReplicasHaveAWrite(t *testing.T) {
-	d := demand{needed: 1, ignored: []replica{{address: "bystander"}}}
+	d := requirement{needed: 1, ignored: []replica{{address: "unpromotable"}}}
 	for _, c := range []struct {
-		reached         int
-		heir, bystander int64
-		want            int
+		reached                  int
+		promotable, unpromotable int64
+		want                     int
 	}{{0, 9, 9, 0}, {1, 8, 9, 0}, {1, 9, 8, 1}, {1, 9, 9, 1}, {2, 8, 9, 1}} {
-		equal(t, d.met(c.reached, []replica{{address: "heir", offset: c.heir}, {address: "bystander", offset: c.bystander}}), c.want)
+		equal(t, d.confirmedBy(c.reached, []replica{{address: "promotable", offset: c.promotable}, {address: "unpromotable", offset: c.unpromotable}}), c.want)
 	}
 }
 

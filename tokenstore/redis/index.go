@@ -45,7 +45,7 @@ func (s *Store) tokensIn(ctx context.Context, sets []string, now time.Time) ([]t
 	for batch := range slices.Chunk(sets, batchSize) {
 		ranges := make([]command, len(batch))
 		for i, set := range batch {
-			ranges[i] = on("ZRANGE", set, "("+number(now.UnixMilli()), "+inf", "BYSCORE")
+			ranges[i] = newCommand("ZRANGE", set, "("+millis(now), "+inf", "BYSCORE")
 		}
 		results, err := s.send(ctx, plain, ranges...)
 		if err != nil {
@@ -82,7 +82,7 @@ func (s *Store) indexKeys(ctx context.Context, tokens ...tokenstore.Token) {
 		}
 		id := token.ID()
 		adds = append(adds, eval(indexKeyScript, []string{s.keys.apiKeys()},
-			string(id[:]), number(token.Expires.UnixMilli()), number(now.UnixMilli()), ttl(token.Expires.Sub(now))))
+			string(id[:]), millis(token.Expires), millis(now), ttl(token.Expires.Sub(now))))
 	}
 	for batch := range slices.Chunk(adds, batchSize) {
 		_, _ = s.send(ctx, plain, batch...)
@@ -91,7 +91,7 @@ func (s *Store) indexKeys(ctx context.Context, tokens ...tokenstore.Token) {
 
 func (s *Store) unindexKey(token tokenstore.Token) command {
 	id := token.ID()
-	return on("ZREM", s.keys.apiKeys(), string(id[:]))
+	return newCommand("ZREM", s.keys.apiKeys(), string(id[:]))
 }
 
 // lockOutsScript returns the group's generation, and then the members and scores of
@@ -104,7 +104,7 @@ return found`
 // LockOuts reads the sorted set that failScript keeps. A lock-out that a gateway of an
 // earlier release caused is not in it.
 func (s *Store) LockOuts(ctx context.Context, group string, now time.Time) (map[string]time.Time, error) {
-	result, err := s.one(ctx, plain, eval(lockOutsScript, []string{s.keys.group(group), s.keys.lockOuts(group)}, micros(now)))
+	result, err := s.sendOne(ctx, plain, eval(lockOutsScript, []string{s.keys.group(group), s.keys.lockOuts(group)}, micros(now)))
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +112,8 @@ func (s *Store) LockOuts(ctx context.Context, group string, now time.Time) (map[
 	if err != nil {
 		return nil, err
 	}
-	generation, ends := reply[0], map[string]time.Time{}
+	generation := reply[0]
+	ends := map[string]time.Time{}
 	for entry := range slices.Chunk(reply[1:], 2) {
 		key, current := strings.CutPrefix(entry[0], generation)
 		end, err := strconv.ParseFloat(entry[1], 64)

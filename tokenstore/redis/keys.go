@@ -24,20 +24,21 @@ func (k keys) epoch(e tokenstore.Epoch) string    { return fmt.Sprintf("%se:%016
 func (k keys) apiKeys() string                    { return string(k) + "keys" }
 func (k keys) mark(key string) string             { return string(k) + "m:" + digest(key) }
 
-// These share a cluster slot, so that one script can change them together. Only
-// a key's first braces count, so a name's own do no harm.
+// These share a cluster slot, so that one script can change them together. Only a
+// key's first braces choose the slot, so braces in an account's name do no harm.
 func (k keys) format() string                { return string(k) + "{accounts}:format" }
 func (k keys) index() string                 { return string(k) + "{accounts}:index" }
 func (k keys) gateways() string              { return string(k) + "{accounts}:gateways" }
 func (k keys) account(name string) string    { return string(k) + "{accounts}:a:" + name }
-func (k keys) facts(name string) string      { return string(k) + "{accounts}:x:" + name }
+func (k keys) extension(name string) string  { return string(k) + "{accounts}:x:" + name }
 func (k keys) change(revision string) string { return string(k) + "{accounts}:c:" + revision }
 
 // rates returns a key for each limit, all in one slot.
 func (k keys) rates(subject string, limits []tokenstore.RateLimit) []string {
-	start, names := string(k)+"r:{"+digest(subject)+"}:", make([]string, len(limits))
+	start := string(k) + "r:{" + digest(subject) + "}:"
+	names := make([]string, len(limits))
 	for i, limit := range limits {
-		names[i] = start + digest(number(int64(limit.Window))+" "+limit.Key)
+		names[i] = start + digest(formatInt(int64(limit.Window))+" "+limit.Key)
 	}
 	return names
 }
@@ -67,8 +68,8 @@ var globEscaper = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`
 
 func (k keys) tokenPattern() string { return globEscaper.Replace(k.tokenPrefix()) + "*" }
 
-// digest stands in for text that a stranger chooses, so that they choose
-// neither a key's size nor its hash tag.
+// digest replaces text that a client chooses, so that the client controls neither
+// a key's size nor its cluster slot.
 func digest(text string) string {
 	sum := sha256.Sum256([]byte(text))
 	return hex.EncodeToString(sum[:16])

@@ -25,22 +25,22 @@ const (
 	laneCount
 )
 
-// A link is the connections to one master. They end together, and a link that
-// has ended is replaced, never mended.
+// A link is the connections to one master, one for each lane. They end together,
+// and a link that has ended is replaced and never reconnected.
 type link struct {
 	address string
 	// runID tells this run of the server from others at its address.
-	runID    string
-	lanes    [laneCount]*conn
-	replicas *replicas
-	census   census
-	waits    waitQueue
+	runID     string
+	lanes     [laneCount]*conn
+	replicas  *replicas
+	promotion promotionCheck
+	waits     waitQueue
 
-	life context.Context
-	end  context.CancelCauseFunc
-	// cause is set once the link has ended. Unlike life, it is read without a lock.
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	// cause is set once the link has ended. Unlike ctx, it is read without a lock.
 	cause atomic.Pointer[error]
-	// trustedUntil is when the latest heartbeat stops vouching for the link.
+	// trustedUntil is when the latest heartbeat expires.
 	trustedUntil atomic.Pointer[time.Time]
 }
 
@@ -48,8 +48,9 @@ type link struct {
 // trusted before its first heartbeat.
 func (s *Store) connect(address string, replicas *replicas) *link {
 	l := &link{address: address, replicas: replicas}
-	l.life, l.end = context.WithCancelCause(s.life)
-	l.census.surveyor = surveyor{settings: settings{sentinels: s.servers}, life: l.life, witnesses: map[string]*witness{}}
+	l.ctx, l.cancel = context.WithCancelCause(s.ctx)
+	// Peers are dialled with the sentinels' options. Here they are replicas, which need the servers'.
+	l.promotion.discovery = discovery{settings: settings{sentinels: s.servers}, ctx: l.ctx, peers: map[string]*peer{}}
 	l.trustedUntil.Store(&time.Time{})
 	if err := l.open(s); err != nil {
 		l.fail(err)
@@ -78,34 +79,34 @@ func (l *link) open(s *Store) error {
 		return err
 	}
 	return l.dial(s.servers, tracked, func(keys []rueidis.RedisMessage) {
-		if l.life.Err() == nil { // the end of a link that was in use is reported by itself
+		if l.ctx.Err() == nil { // otherwise Store.linkEnded reports that anything may have changed
 			s.invalidated(keys)
 		}
 	})
 }
 
-func (l *link) dial(way access, lane lane, invalidated func([]rueidis.RedisMessage)) error {
-	c, err := way.dial(l.life, l.address, invalidated)
+func (l *link) dial(options dialOptions, lane lane, invalidated func([]rueidis.RedisMessage)) error {
+	c, err := options.dial(l.ctx, l.address, invalidated)
 	if err != nil {
 		return err
 	}
 	l.lanes[lane] = c
-	context.AfterFunc(c.life, func() { l.fail(context.Cause(c.life)) })
+	context.AfterFunc(c.ctx, func() { l.fail(context.Cause(c.ctx)) })
 	return nil
 }
 
 func (l *link) fail(err error) {
 	err = l.wrap(err)
 	l.cause.CompareAndSwap(nil, &err)
-	l.end(err)
+	l.cancel(err)
 }
 
 func (l *link) wrap(err error) error { return fmt.Errorf("redis at %s: %w", l.address, err) }
 
 var errUnconfirmed = fmt.Errorf("not confirmed as a working master for %v", trustPeriod)
 
-// trust returns an error unless what the master says can be believed at now.
-func (l *link) trust(now time.Time) error {
+// checkTrusted returns an error if the link has ended, or its heartbeat has expired.
+func (l *link) checkTrusted(now time.Time) error {
 	if cause := l.cause.Load(); cause != nil {
 		return *cause
 	}
@@ -115,11 +116,12 @@ func (l *link) trust(now time.Time) error {
 	return nil
 }
 
-// heartbeat renews trust in a server that was named as master at the given
-// time, or ends the link. The reply queues behind the invalidations, so it
-// proves that all changes before it have been reported.
+// heartbeat confirms that the server is still a working master, or ends the link.
+// Trust lasts for trustPeriod from named, the time when discovery named the server.
+// The reply queues behind any invalidations, so it proves that all earlier changes
+// have been reported.
 func (l *link) heartbeat(named time.Time, cluster bool) {
-	if l.life.Err() != nil {
+	if l.ctx.Err() != nil {
 		return
 	}
 	commands := [][]string{{"INFO", "replication", "persistence"}}
@@ -131,7 +133,8 @@ func (l *link) heartbeat(named time.Time, cluster bool) {
 		l.fail(err)
 		return
 	}
-	switch info := infoFields(results[0]); {
+	info := infoFields(results[0])
+	switch {
 	case info["role"] != "master":
 		l.fail(errors.New("it is a replica; name the master, or its sentinels"))
 	case info["loading"] == "1":
@@ -140,7 +143,7 @@ func (l *link) heartbeat(named time.Time, cluster bool) {
 		l.fail(errors.New("it says that the cluster is down"))
 	default:
 		l.replicas.observe(info, time.Now())
-		go l.takeCensus(info, cluster)
+		go l.findUnpromotable(info, cluster)
 		until := named.Add(trustPeriod)
 		l.trustedUntil.Store(&until)
 	}

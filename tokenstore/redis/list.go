@@ -17,8 +17,8 @@ const scansPerPage = 16
 type position struct {
 	master int
 	scan   uint64
-	// servers is a digest of the masters' runs and slots. A cursor means nothing
-	// to another process, and a slot that moves may slip past it.
+	// servers is a digest of the masters' run IDs and slots. A SCAN cursor is valid
+	// only for one run of a server, and can miss the keys of a slot that moves.
 	servers string
 }
 
@@ -27,7 +27,7 @@ const positionFormat = "%d-%d-%s"
 func (v *view) position(cursor string) (position, error) {
 	servers := fmt.Sprint(v.ranges)
 	for _, l := range v.links {
-		if err := l.trust(time.Now()); err != nil {
+		if err := l.checkTrusted(time.Now()); err != nil {
 			return position{}, err
 		}
 		servers += l.runID
@@ -52,7 +52,7 @@ func (v *view) position(cursor string) (position, error) {
 func (s *Store) ListTokens(ctx context.Context, cursor string, limit int) (tokens []tokenstore.Token, next string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	v, err := s.usable(ctx)
+	v, err := s.usableView(ctx)
 	if err != nil {
 		return nil, "", err
 	}
@@ -63,18 +63,20 @@ func (s *Store) ListTokens(ctx context.Context, cursor string, limit int) (token
 	limit = max(limit, 1)
 	var ids []tokenstore.TokenID
 	for scans := 0; scans < scansPerPage && len(ids) < limit && at.master < len(v.links); scans++ {
-		l, count := v.links[at.master], min(limit-len(ids), batchSize)
+		l := v.links[at.master]
+		count := min(limit-len(ids), batchSize)
 		words := []string{"SCAN", strconv.FormatUint(at.scan, 10), "MATCH", s.keys.tokenPattern(), "COUNT", strconv.Itoa(count)}
 		page, err := l.lanes[plain].send(ctx, words)[0].AsScanEntry()
 		if err != nil {
-			return nil, "", l.wrap(explain(err))
+			return nil, "", l.wrap(withAdvice(err))
 		}
 		for _, key := range page.Elements {
 			if id, ok := s.keys.tokenID(key); ok {
 				ids = append(ids, id)
 			}
 		}
-		if at.scan = page.Cursor; at.scan == 0 {
+		at.scan = page.Cursor
+		if at.scan == 0 {
 			at.master++
 		}
 	}

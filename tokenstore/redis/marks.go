@@ -16,7 +16,8 @@ return old <= tonumber(now) and 1 or 0`
 // Mark sets or extends a mark. It waits for the replicas, so that a failover
 // lets no Kerberos authenticator be used twice.
 func (s *Store) Mark(ctx context.Context, key string, now, until time.Time) (first bool, err error) {
-	result, err := s.one(ctx, durable, eval(markScript, []string{s.keys.mark(key)}, micros(now), micros(until), ttl(until.Sub(now))))
+	mark := eval(markScript, []string{s.keys.mark(key)}, micros(now), micros(until), ttl(until.Sub(now)))
+	result, err := s.sendOne(ctx, durable, mark)
 	if err != nil {
 		return false, err
 	}
@@ -29,7 +30,7 @@ func (s *Store) MarkEnds(ctx context.Context, keys []string) ([]time.Time, error
 	for batch := range slices.Chunk(keys, batchSize) {
 		gets := make([]command, len(batch))
 		for i, key := range batch {
-			gets[i] = on("GET", s.keys.mark(key))
+			gets[i] = newCommand("GET", s.keys.mark(key))
 		}
 		results, err := s.send(ctx, plain, gets...)
 		if err != nil {
@@ -48,7 +49,7 @@ func (s *Store) MarkEnds(ctx context.Context, keys []string) ([]time.Time, error
 
 // Marked reports whether a mark is set at now.
 func (s *Store) Marked(ctx context.Context, key string, now time.Time) (bool, error) {
-	result, err := s.one(ctx, plain, on("GET", s.keys.mark(key)))
+	result, err := s.sendOne(ctx, plain, newCommand("GET", s.keys.mark(key)))
 	if err != nil {
 		return false, err
 	}

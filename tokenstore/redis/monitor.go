@@ -12,23 +12,24 @@ import (
 )
 
 const (
-	// heartbeatInterval is how often the masters are looked for and tried.
+	// heartbeatInterval is how often the masters are discovered and checked.
 	heartbeatInterval = 500 * time.Millisecond
 	// probeTimeout is the silence after which a connection is given up.
 	probeTimeout = 2 * time.Second
-	// trustPeriod is how long a heartbeat vouches for a master.
+	// trustPeriod is how long a master is trusted after a heartbeat.
 	trustPeriod = 3 * time.Second
 	// retryPause keeps a failure that repeats from spinning.
 	retryPause = 25 * time.Millisecond
 )
 
-// A view is what calls know of Redis. It does not change once it is published.
+// A view is a snapshot of the masters and the links to them. It does not change once
+// it is published.
 type view struct {
-	layout
+	topology
 	// links has one link for each of masters, in their order.
 	links []*link
-	// refusal is why no call may use Redis, if not nil.
-	refusal error
+	// unusable is why no call may use Redis, if not nil.
+	unusable error
 	// writableAt is when no gateway can still trust a master that was replaced.
 	writableAt time.Time
 }
@@ -40,14 +41,14 @@ func (v *view) link(address string) *link {
 	return nil
 }
 
-// A monitor keeps a store's view true. It runs on one goroutine.
+// A monitor keeps a store's view up to date. It runs on one goroutine.
 type monitor struct {
-	store    *Store
-	surveyor surveyor
-	logger   *slog.Logger
-	data     dataState
-	lost     bool
-	// inspected holds the links whose settings were read, and warned what that logged.
+	store     *Store
+	discovery discovery
+	logger    *slog.Logger
+	data      dataState
+	lost      bool
+	// inspected has the links whose settings were read, and warned the warnings that were logged.
 	inspected []*link
 	warned    map[string]bool
 }
@@ -61,83 +62,95 @@ func (m *monitor) run() {
 	close(s.started)
 	for {
 		select {
-		case <-s.life.Done():
+		case <-s.ctx.Done():
 			return
 		case <-ticker.C:
 		case <-s.wake:
 			time.Sleep(retryPause)
 		}
-		m.log(s.Watching())
+		m.logAvailability(s.Watching())
 		m.round()
 	}
 }
 
-// round finds the masters, tries each and publishes what it found. If they
-// cannot be found, trust in those of the last round runs out by itself.
+// round discovers the masters, sends each a heartbeat and publishes a new view. If
+// discovery fails, the last round's heartbeats expire by themselves.
 func (m *monitor) round() {
 	s, began := m.store, time.Now()
 	old := s.view.Load()
-	found, err := m.surveyor.survey()
+	found, err := m.discovery.findMasters()
 	if err != nil {
 		if s.Watching() != nil {
 			next := *old
-			next.refusal = err
+			next.unusable = err
 			s.view.Store(&next)
-			m.log(err)
+			m.logAvailability(err)
 		}
 		return
 	}
-	found = s.guests.join(found, old, began)
+	found = s.importing.addTo(found, old, began)
 	next := m.relink(old, found, began)
-	next.refusal = m.data.check(s, next, m.logger)
-	// Redis tracks nothing for a new link, and what an old one missed is unknown.
-	fresh := slices.ContainsFunc(next.links, func(l *link) bool { return l.life.Err() == nil && old.link(l.address) != l })
-	if fresh || !found.equal(old.layout) || (old.refusal == nil) != (next.refusal == nil) {
+	next.unusable = m.data.check(s, next, m.logger)
+	// Caches must be emptied: Redis tracks no keys for a new link, and invalidations
+	// may have been missed while the topology or the store's state changed.
+	hasNewLink := slices.ContainsFunc(next.links, func(l *link) bool {
+		return l.ctx.Err() == nil && old.link(l.address) != l
+	})
+	usabilityChanged := (old.unusable == nil) != (next.unusable == nil)
+	if hasNewLink || usabilityChanged || !found.equal(old.topology) {
 		s.report(tokenstore.Change{All: true})
 	}
 	s.view.Store(next)
-	m.log(s.Watching())
-	m.inspect(next)
+	m.logAvailability(s.Watching())
+	m.warnOfRiskySettings(next)
 }
 
-func (m *monitor) relink(old *view, found layout, named time.Time) *view {
+// relink returns a view with a link to each master of found. It reuses the live
+// links of old, and ends those to servers that are no longer masters.
+func (m *monitor) relink(old *view, found topology, named time.Time) *view {
 	s := m.store
-	deposed := false // a master that is only added replaces nobody
+	masterReplaced := false // a master that is only added replaces nobody
 	for _, l := range old.links {
-		deposed = deposed || old.serves(l.address) && !found.serves(l.address)
+		if old.serves(l.address) && !found.serves(l.address) {
+			masterReplaced = true
+		}
 		if !slices.Contains(found.masters, l.address) {
 			l.fail(errors.New("it is no longer a master"))
 		}
 	}
-	next := &view{layout: found, links: make([]*link, len(found.masters)), writableAt: old.writableAt}
-	var tries sync.WaitGroup
+	next := &view{topology: found, links: make([]*link, len(found.masters)), writableAt: old.writableAt}
+	cluster := found.ranges != nil
+	var heartbeats sync.WaitGroup
 	for i, address := range found.masters {
-		l, known := old.link(address), &replicas{}
+		l := old.link(address)
+		known := &replicas{}
 		if l != nil {
 			known = l.replicas
 		}
-		if deposed && !old.serves(address) && found.serves(address) {
+		if masterReplaced && !old.serves(address) && found.serves(address) {
 			next.writableAt = time.Now().Add(trustPeriod)
 		}
-		tries.Go(func() {
-			if l != nil && l.life.Err() == nil {
-				l.heartbeat(named, found.ranges != nil)
+		heartbeats.Go(func() {
+			if l != nil && l.ctx.Err() == nil {
+				l.heartbeat(named, cluster)
 			} else {
 				l = s.connect(address, known)
-				if l.heartbeat(named, found.ranges != nil); l.life.Err() == nil {
-					context.AfterFunc(l.life, s.linkEnded)
+				l.heartbeat(named, cluster)
+				if l.ctx.Err() == nil {
+					context.AfterFunc(l.ctx, s.linkEnded)
 				}
 			}
 			next.links[i] = l
 		})
 	}
-	tries.Wait()
+	heartbeats.Wait()
 	return next
 }
 
-func (m *monitor) log(err error) {
+// logAvailability logs once when Redis is lost, and once when it is back.
+func (m *monitor) logAvailability(err error) {
 	switch {
-	case m.store.life.Err() != nil:
+	case m.store.ctx.Err() != nil:
 	case err != nil && !m.lost:
 		m.logger.Error("cannot use Redis; requests are refused until it is back", "error", err)
 	case err == nil && m.lost:
@@ -146,16 +159,16 @@ func (m *monitor) log(err error) {
 	m.lost = err != nil
 }
 
-// inspect logs the risky settings of masters that were just connected to.
-func (m *monitor) inspect(v *view) {
-	if v.refusal != nil {
+// warnOfRiskySettings logs the risky settings of masters that were just connected to.
+func (m *monitor) warnOfRiskySettings(v *view) {
+	if v.unusable != nil {
 		return
 	}
 	for _, l := range v.links {
-		if slices.Contains(m.inspected, l) || l.trust(time.Now()) != nil {
+		if slices.Contains(m.inspected, l) || l.checkTrusted(time.Now()) != nil {
 			continue
 		}
-		warnings, _ := l.risks() // a link that fails is replaced, and then inspected
+		warnings, _ := l.riskySettings() // a link that fails is replaced, and then inspected
 		for _, warning := range warnings {
 			if !m.warned[warning] {
 				m.warned[warning] = true

@@ -33,16 +33,16 @@ if expired > 0 then redis.call('ZREMRANGEBYRANK', KEYS[1], 0, math.min(expired, 
 keep(KEYS[1], ttl)
 return live + 1`
 
-const tallyScript = keepFunction + `
+const addToQuotaScript = keepFunction + `
 redis.call('ZADD', KEYS[1], unpack(ARGV, 2))
 keep(KEYS[1], ARGV[1])`
 
-// claim counts a token against its quota, or returns ErrQuota.
+// claimQuota counts a token against its quota, or returns ErrQuota.
 //
-// An account's other epochs lie in other cluster slots, beyond a script's
-// reach. They are counted again afterwards: of racing claims the last sees all
-// the others, and steps back if they are too many.
-func (s *Store) claim(ctx context.Context, token tokenstore.Token, quota tokenstore.Quota) error {
+// An account's other epochs are in other cluster slots, which one script cannot
+// read. They are therefore counted before and after the claim. Of several racing
+// claims the last sees all the others, and withdraws and retries if they are too many.
+func (s *Store) claimQuota(ctx context.Context, token tokenstore.Token, quota tokenstore.Quota) error {
 	id := token.ID()
 	others := slices.DeleteFunc(slices.Clone(quota.Epochs), func(e tokenstore.Epoch) bool { return e == token.Epoch })
 	for {
@@ -50,8 +50,8 @@ func (s *Store) claim(ctx context.Context, token tokenstore.Token, quota tokenst
 		if err != nil {
 			return err
 		}
-		result, err := s.one(ctx, plain, eval(claimScript, []string{s.keys.epoch(token.Epoch)},
-			string(id[:]), number(token.Issued.UnixMilli()), number(token.Expires.UnixMilli()),
+		result, err := s.sendOne(ctx, plain, eval(claimScript, []string{s.keys.epoch(token.Epoch)},
+			string(id[:]), millis(token.Issued), millis(token.Expires),
 			ttl(token.Expires.Sub(token.Issued)), strconv.Itoa(quota.Limit-before)))
 		if err != nil {
 			return err
@@ -64,7 +64,7 @@ func (s *Store) claim(ctx context.Context, token tokenstore.Token, quota tokenst
 		if err != nil || int(own)+after <= quota.Limit {
 			return err
 		}
-		if _, err := s.one(ctx, plain, s.release(token)); err != nil {
+		if _, err := s.sendOne(ctx, plain, s.releaseQuota(token)); err != nil {
 			return err
 		}
 		if err := pause(ctx, rand.N(retryPause)); err != nil {
@@ -73,29 +73,30 @@ func (s *Store) claim(ctx context.Context, token tokenstore.Token, quota tokenst
 	}
 }
 
-func (s *Store) release(token tokenstore.Token) command {
+func (s *Store) releaseQuota(token tokenstore.Token) command {
 	id := token.ID()
-	return on("ZREM", s.keys.epoch(token.Epoch), string(id[:]))
+	return newCommand("ZREM", s.keys.epoch(token.Epoch), string(id[:]))
 }
 
-// tally counts up to batchSize tokens of one epoch, whatever the quota.
-func (s *Store) tally(epoch tokenstore.Epoch, tokens []tokenstore.Token) command {
+// addToQuota counts up to batchSize tokens of one epoch, whatever the quota.
+func (s *Store) addToQuota(epoch tokenstore.Epoch, tokens []tokenstore.Token) command {
 	last := slices.MaxFunc(tokens, func(a, b tokenstore.Token) int { return a.Expires.Compare(b.Expires) })
 	args := []string{ttl(time.Until(last.Expires))}
 	for _, token := range tokens {
 		id := token.ID()
-		args = append(args, number(token.Expires.UnixMilli()), string(id[:]))
+		args = append(args, millis(token.Expires), string(id[:]))
 	}
-	return eval(tallyScript, []string{s.keys.epoch(epoch)}, args...)
+	return eval(addToQuotaScript, []string{s.keys.epoch(epoch)}, args...)
 }
 
 // CountTokens says how many tokens of these epochs are unexpired at now.
 func (s *Store) CountTokens(ctx context.Context, epochs []tokenstore.Epoch, now time.Time) (int, error) {
 	total := 0
-	for batch := range slices.Chunk(slices.Compact(slices.Sorted(slices.Values(epochs))), batchSize) {
+	distinctEpochs := slices.Compact(slices.Sorted(slices.Values(epochs)))
+	for batch := range slices.Chunk(distinctEpochs, batchSize) {
 		counts := make([]command, len(batch))
 		for i, epoch := range batch {
-			counts[i] = on("ZCOUNT", s.keys.epoch(epoch), "("+number(now.UnixMilli()), "+inf")
+			counts[i] = newCommand("ZCOUNT", s.keys.epoch(epoch), "("+millis(now), "+inf")
 		}
 		results, err := s.send(ctx, plain, counts...)
 		if err != nil {

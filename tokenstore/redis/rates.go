@@ -58,16 +58,17 @@ func (s *Store) Take(ctx context.Context, subject tokenstore.RateSubject, limits
 		return true, nil, nil
 	}
 	keys := s.keys.rates(subject.Name, limits)
-	args := append(make([]string, 0, 3+2*len(limits)), s.id, number(now.UnixMilli()), strconv.FormatBool(subject.Vital))
+	args := make([]string, 0, 3+2*len(limits))
+	args = append(args, s.id, millis(now), strconv.FormatBool(subject.Vital))
 	for _, limit := range limits {
-		args = append(args, strconv.Itoa(limit.Count), number(max(limit.Window.Milliseconds(), 1)))
+		args = append(args, strconv.Itoa(limit.Count), formatInt(max(limit.Window.Milliseconds(), 1)))
 	}
 	// This script runs for every request, so it is sent only to a server that lacks it.
 	bySHA := eval(takeSHA, keys, args...)
 	bySHA.words[0] = "EVALSHA"
-	result, err := s.one(ctx, plain, bySHA)
+	result, err := s.sendOne(ctx, plain, bySHA)
 	if needsScript(result) {
-		result, err = s.one(ctx, plain, eval(takeScript, keys, args...))
+		result, err = s.sendOne(ctx, plain, eval(takeScript, keys, args...))
 	}
 	if err != nil {
 		return false, nil, err
@@ -78,12 +79,15 @@ func (s *Store) Take(ctx context.Context, subject tokenstore.RateSubject, limits
 	}
 	left = make([]tokenstore.RateLeft, len(limits))
 	for i, limit := range limits {
-		left[i] = tokenstore.RateLeft{Count: max(limit.Count-int(reply[1+2*i]), 0), Wait: time.Duration(reply[2+2*i]) * time.Millisecond}
+		used := int(reply[1+2*i])
+		wait := time.Duration(reply[2+2*i]) * time.Millisecond
+		left[i] = tokenstore.RateLeft{Count: max(limit.Count-used, 0), Wait: wait}
 	}
 	return reply[0] == 1, left, nil
 }
 
-// needsScript reports whether EVALSHA ran nothing, and EVAL may.
+// needsScript reports whether EVALSHA failed because the server lacks the script or
+// forbids the command. Nothing ran, so it is safe to try EVAL.
 func needsScript(result rueidis.RedisResult) bool {
 	refusal, ok := rueidis.IsRedisErr(result.Error())
 	return ok && (refusal.IsNoScript() || strings.Contains(strings.ToLower(refusal.Error()), "'evalsha'"))

@@ -26,7 +26,8 @@ func (g *gateway) take(limits []tokenstore.RateLimit, now time.Time) bool {
 func TestRatesAreExactWhateverTheGatewaysClocks(t *testing.T) {
 	t.Parallel()
 	server := testbed.StartRedis(t, testbed.RedisOptions{})
-	gateways, now := []*gateway{connected(t, at(server)), connected(t, at(server))}, time.Now()
+	gateways := []*gateway{connected(t, at(server)), connected(t, at(server))}
+	now := time.Now()
 	clocks := []time.Time{now.Add(-24 * time.Hour), now.Add(24 * time.Hour)}
 	for opener := range gateways {
 		equal(t, gateways[opener].take(hourly(25), clocks[opener]), true)

@@ -3,14 +3,15 @@
 //
 // Reads go to masters only. Redis tracks the records that were found, and its
 // invalidations become Change reports. A heartbeat on the same connection proves
-// that none is outstanding; a master without one for three seconds is not
-// believed. Writes of tokens, accounts and marks wait for the master's replicas.
+// that no invalidation is outstanding, and a master that has answered none for three
+// seconds is not used. Writes of tokens, accounts and marks wait for the master's replicas.
 //
-// The package uses rueidis for single connections and does its own routing, for
-// three things that rueidis's Sentinel and cluster clients lack. Who is master is
-// put to several servers, since a deposed one may be the last to know. Trust in a
-// master runs out unless it is renewed. And concurrent writes share one WAIT, which
-// must go down the connection that carried them.
+// The package uses rueidis for single connections and does its own routing, because
+// rueidis's Sentinel and cluster clients lack three things:
+//   - Several servers are asked who is master, since a replaced master may be the
+//     last to know.
+//   - Trust in a master expires unless a heartbeat renews it.
+//   - Concurrent writes share one WAIT, on the connection that carried them.
 //
 // docs/cluster.md gives the guarantees, and the Redis settings that they need.
 package redis
@@ -42,15 +43,15 @@ var (
 // Store is a [tokenstore.Store] in Redis.
 type Store struct {
 	// id tells the rate windows that this store opened from those of others.
-	id      string
-	keys    keys
-	guests  guests
-	servers access
-	view    atomic.Pointer[view]
-	changed atomic.Pointer[func(tokenstore.Change)]
+	id        string
+	keys      keys
+	importing importingNodes
+	servers   dialOptions
+	view      atomic.Pointer[view]
+	changed   atomic.Pointer[func(tokenstore.Change)]
 
-	life context.Context
-	end  context.CancelCauseFunc
+	ctx    context.Context
+	cancel context.CancelCauseFunc
 	// wake brings the monitor's next round forward. started is closed after its
 	// first round, and stopped after its last.
 	wake, started, stopped chan struct{}
@@ -64,16 +65,20 @@ func Open(config Config) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		id: rand.Text()[:nonceSize], keys: settings.keys, servers: settings.servers,
-		wake: make(chan struct{}, 1), started: make(chan struct{}), stopped: make(chan struct{}),
+		id:      rand.Text()[:nonceSize],
+		keys:    settings.keys,
+		servers: settings.servers,
+		wake:    make(chan struct{}, 1),
+		started: make(chan struct{}),
+		stopped: make(chan struct{}),
 	}
-	s.life, s.end = context.WithCancelCause(context.Background())
-	s.view.Store(&view{refusal: errConnecting})
+	s.ctx, s.cancel = context.WithCancelCause(context.Background())
+	s.view.Store(&view{unusable: errConnecting})
 	m := &monitor{
-		store:    s,
-		surveyor: surveyor{settings: settings, life: s.life, witnesses: map[string]*witness{}},
-		logger:   cmp.Or(config.Logger, slog.New(slog.DiscardHandler)),
-		warned:   map[string]bool{},
+		store:     s,
+		discovery: discovery{settings: settings, ctx: s.ctx, peers: map[string]*peer{}},
+		logger:    cmp.Or(config.Logger, slog.New(slog.DiscardHandler)),
+		warned:    map[string]bool{},
 	}
 	go m.run()
 	select {
@@ -85,9 +90,9 @@ func Open(config Config) (*Store, error) {
 
 // Close ends the store's connections. Later calls fail.
 func (s *Store) Close() error {
-	s.end(errClosed)
+	s.cancel(errClosed)
 	<-s.stopped
-	s.view.Store(&view{refusal: errClosed})
+	s.view.Store(&view{unusable: errClosed})
 	return nil
 }
 
@@ -97,12 +102,12 @@ func (s *Store) Watch(changed func(tokenstore.Change)) { s.changed.Store(&change
 // Watching returns an error unless every master has a recent heartbeat.
 func (s *Store) Watching() error {
 	v := s.view.Load()
-	if v.refusal != nil {
-		return v.refusal
+	if v.unusable != nil {
+		return v.unusable
 	}
 	now := time.Now()
 	for _, l := range v.links {
-		if err := l.trust(now); err != nil {
+		if err := l.checkTrusted(now); err != nil {
 			return err
 		}
 	}
@@ -111,24 +116,24 @@ func (s *Store) Watching() error {
 
 // Sweep does nothing, since records expire unaided.
 func (s *Store) Sweep(context.Context, time.Time) error {
-	if s.life.Err() != nil {
+	if s.ctx.Err() != nil {
 		return errClosed
 	}
 	return nil
 }
 
-// usable returns the view, once the first try to connect is over.
-func (s *Store) usable(ctx context.Context) (*view, error) {
+// usableView returns the view, once the first try to connect is over.
+func (s *Store) usableView(ctx context.Context) (*view, error) {
 	select {
 	case <-s.started:
 	case <-ctx.Done():
 		return nil, fmt.Errorf("redis: %w", ctx.Err())
 	}
 	v := s.view.Load()
-	return v, v.refusal
+	return v, v.unusable
 }
 
-func (s *Store) hurry() {
+func (s *Store) wakeMonitor() {
 	select {
 	case s.wake <- struct{}{}:
 	default:
@@ -136,9 +141,9 @@ func (s *Store) hurry() {
 }
 
 func (s *Store) linkEnded() {
-	if s.life.Err() == nil {
+	if s.ctx.Err() == nil {
 		s.report(tokenstore.Change{All: true})
-		s.hurry()
+		s.wakeMonitor()
 	}
 }
 
@@ -148,7 +153,7 @@ func (s *Store) report(change tokenstore.Change) {
 	}
 }
 
-// invalidated takes the keys that Redis says have changed. Nil means all.
+// invalidated reports the records whose keys Redis says have changed. Nil means all keys.
 func (s *Store) invalidated(keys []rueidis.RedisMessage) {
 	if keys == nil {
 		s.report(tokenstore.Change{All: true})
@@ -159,7 +164,7 @@ func (s *Store) invalidated(keys []rueidis.RedisMessage) {
 			s.report(tokenstore.Change{Token: id})
 		} else if name, ok := strings.CutPrefix(key, s.keys.account("")); ok {
 			s.report(tokenstore.Change{Account: name})
-		} else if name, ok := strings.CutPrefix(key, s.keys.facts("")); ok {
+		} else if name, ok := strings.CutPrefix(key, s.keys.extension("")); ok {
 			s.report(tokenstore.Change{Account: name})
 		}
 	}

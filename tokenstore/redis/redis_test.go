@@ -41,7 +41,8 @@ func openGateway(t testing.TB, config Config) *gateway {
 	must(t, err)
 	t.Cleanup(func() {
 		watching := store.Watching()
-		if must(t, store.Close()); t.Failed() {
+		must(t, store.Close())
+		if t.Failed() {
 			t.Logf("Watching said %v, and the store logged:\n%s", watching, &g.log)
 		}
 	})

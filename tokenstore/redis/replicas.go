@@ -22,8 +22,8 @@ const (
 	replicaGrace = 5 * time.Second
 	// maxLag is the longest silence, in seconds, of a replica that is in step.
 	maxLag = 2
-	// youngStream is the length of replication stream below which a replica
-	// that has acknowledged nothing is taken to be new, and not still loading.
+	// youngStream is a length of the replication stream. Below it, a replica that has
+	// acknowledged nothing is taken to be new. Above it, it is taken to be still loading.
 	youngStream = 1 << 20
 )
 
@@ -31,12 +31,12 @@ var errUnreplicated = errors.New("the write was applied, but a failover could un
 
 // A replica is one that its master lists as online.
 type replica struct {
-	address           string
-	offset            int64
-	inStep, bystander bool
+	address              string
+	offset               int64
+	inStep, unpromotable bool
 }
 
-// onlineReplicas takes the fields of INFO replication.
+// onlineReplicas reads the replicas from the fields of a master's INFO replication.
 func onlineReplicas(info map[string]string) (online []replica) {
 	streamed, _ := strconv.ParseInt(info["master_repl_offset"], 10, 64)
 	for i := 0; info["slave"+strconv.Itoa(i)] != ""; i++ {
@@ -45,12 +45,17 @@ func onlineReplicas(info map[string]string) (online []replica) {
 			name, value, _ := strings.Cut(field, "=")
 			fields[name] = value
 		}
-		if fields["state"] != "online" || fields["offset"] == "0" && streamed >= youngStream {
+		stillLoading := fields["offset"] == "0" && streamed >= youngStream
+		if fields["state"] != "online" || stillLoading {
 			continue // its first copy may take minutes, and until then it cannot take over
 		}
 		offset, _ := strconv.ParseInt(fields["offset"], 10, 64)
 		lag, _ := strconv.Atoi(fields["lag"])
-		online = append(online, replica{address: net.JoinHostPort(fields["ip"], fields["port"]), offset: offset, inStep: lag <= maxLag})
+		online = append(online, replica{
+			address: net.JoinHostPort(fields["ip"], fields["port"]),
+			offset:  offset,
+			inStep:  lag <= maxLag,
+		})
 	}
 	return online
 }
@@ -58,66 +63,73 @@ func onlineReplicas(info map[string]string) (online []replica) {
 // replicas knows which replicas of one master a write must reach. Only the
 // heartbeat calls observe.
 type replicas struct {
-	demand atomic.Pointer[demand]
-	// bystanders has what the latest census found, by address.
-	bystanders atomic.Pointer[map[string]bool]
-	// most is the list that demand rests on, and lastSeen when there were that many.
-	most     []replica
+	requirement atomic.Pointer[requirement]
+	// unpromotable has the latest result of findUnpromotable, by address.
+	unpromotable atomic.Pointer[map[string]bool]
+	// largest is the list that needed the most replicas within replicaGrace, and lastSeen
+	// is when that many were last needed. The requirement follows from it.
+	largest  []replica
 	lastSeen time.Time
 }
 
-// A demand is how many replicas a write must reach, of those that are not ignored.
-type demand struct {
+// A requirement is how many replicas must confirm a write. The ignored ones, which
+// are unpromotable, do not count.
+type requirement struct {
 	needed  int
 	ignored []replica
 }
 
-func (r *replicas) current() demand { return *cmp.Or(r.demand.Load(), &demand{}) }
+func (r *replicas) current() requirement { return *cmp.Or(r.requirement.Load(), &requirement{}) }
 
-func (r *replicas) knownBystanders() map[string]bool {
-	if known := r.bystanders.Load(); known != nil {
+func (r *replicas) knownUnpromotable() map[string]bool {
+	if known := r.unpromotable.Load(); known != nil {
 		return *known
 	}
 	return nil
 }
 
-// observe takes the fields of INFO replication.
+// observe updates the requirement from the fields of a master's INFO replication.
 func (r *replicas) observe(info map[string]string, now time.Time) {
-	online, known := onlineReplicas(info), r.knownBystanders()
-	for _, list := range [][]replica{online, r.most} {
+	online := onlineReplicas(info)
+	known := r.knownUnpromotable()
+	for _, list := range [][]replica{online, r.largest} {
 		for i := range list {
-			if bystander, ok := known[list[i].address]; ok {
-				list[i].bystander = bystander
+			if unpromotable, ok := known[list[i].address]; ok {
+				list[i].unpromotable = unpromotable
 			}
 		}
 	}
-	if needed(online) >= needed(r.most) || now.Sub(r.lastSeen) > replicaGrace {
-		r.most, r.lastSeen = online, now
+	if countNeeded(online) >= countNeeded(r.largest) || now.Sub(r.lastSeen) > replicaGrace {
+		r.largest, r.lastSeen = online, now
 	}
-	d := demand{needed(r.most), slices.DeleteFunc(slices.Clone(online), func(r replica) bool { return !r.bystander })}
-	if d.needed == 0 && info["min_slaves_good_slaves"] != "" {
-		d = demand{needed: 1} // min-replicas-to-write is set: no write may rest on the master alone
+	next := requirement{
+		needed:  countNeeded(r.largest),
+		ignored: slices.DeleteFunc(slices.Clone(online), func(r replica) bool { return !r.unpromotable }),
 	}
-	r.demand.Store(&d)
+	if next.needed == 0 && info["min_slaves_good_slaves"] != "" {
+		next = requirement{needed: 1} // min-replicas-to-write is set: no write may rest on the master alone
+	}
+	r.requirement.Store(&next)
 }
 
-// needed counts every replica that is in step, since a failover may pick any, and
+// countNeeded counts every replica that is in step, since a failover may pick any, and
 // at least one if any is listed, since a silent one may be taking over.
-func needed(list []replica) int {
+func countNeeded(list []replica) int {
 	var listed, inStep int
 	for _, r := range list {
-		if r.bystander {
+		if r.unpromotable {
 			continue
 		}
-		if listed++; r.inStep {
+		listed++
+		if r.inStep {
 			inStep++
 		}
 	}
 	return max(inStep, min(listed, 1))
 }
 
-// awaited is the number for WAIT, which cannot be told to ignore a replica.
-func (d demand) awaited() int {
+// waitCount is the number of replicas to give WAIT, which cannot ignore any.
+func (d requirement) waitCount() int {
 	n := d.needed
 	for _, r := range d.ignored {
 		if r.inStep {
@@ -127,24 +139,26 @@ func (d demand) awaited() int {
 	return n
 }
 
-// met counts the replicas that have a write and are not ignored. Those that WAIT
-// reached are the ones that are furthest along just after it.
-func (d demand) met(reached int, online []replica) (count int) {
+// confirmedBy counts the promotable replicas that have a write. WAIT says only how
+// many replicas it reached. They are the ones with the highest offsets just after it.
+func (d requirement) confirmedBy(reached int, online []replica) (count int) {
 	if reached < 1 || reached > len(online) {
 		return max(reached-len(d.ignored), 0)
 	}
 	slices.SortFunc(online, func(a, b replica) int { return cmp.Compare(b.offset, a.offset) })
+	lowestReached := online[reached-1].offset
 	for _, r := range online {
-		if r.offset >= online[reached-1].offset && !slices.ContainsFunc(d.ignored, func(other replica) bool { return other.address == r.address }) {
+		ignored := slices.ContainsFunc(d.ignored, func(other replica) bool { return other.address == r.address })
+		if r.offset >= lowestReached && !ignored {
 			count++
 		}
 	}
 	return count
 }
 
-// A waitQueue lets concurrent writes share a WAIT, which covers all that its
-// connection wrote before it. One each would allow one write per round trip to
-// the replica.
+// A waitQueue lets concurrent writes share a WAIT, which covers everything that its
+// connection wrote before it. With a WAIT for each write, only one write would
+// complete per round trip to the replica.
 type waitQueue struct {
 	sending sync.Mutex
 
@@ -157,8 +171,8 @@ type wait struct {
 	err  error
 }
 
-// confirm returns once the replicas have all that the durable lane has written.
-func (l *link) confirm(ctx context.Context) error {
+// awaitReplicas returns once the replicas have all that the durable lane has written.
+func (l *link) awaitReplicas(ctx context.Context) error {
 	if l.replicas.current().needed == 0 {
 		return nil
 	}
@@ -187,19 +201,19 @@ func (l *link) sendWait(w *wait) {
 	l.waits.mu.Unlock()
 
 	d := l.replicas.current()
-	commands := [][]string{{"WAIT", strconv.Itoa(d.awaited()), number(replicaTimeout.Milliseconds())}}
+	commands := [][]string{{"WAIT", strconv.Itoa(d.waitCount()), formatInt(replicaTimeout.Milliseconds())}}
 	if len(d.ignored) > 0 {
 		commands = append(commands, []string{"INFO", "replication"})
 	}
-	results := l.lanes[durable].send(l.life, commands...)
+	results := l.lanes[durable].send(l.ctx, commands...)
 	count, err := results[0].AsInt64()
 	if err != nil {
-		w.err = fmt.Errorf("%w: %w", errUnreplicated, explain(err))
+		w.err = fmt.Errorf("%w: %w", errUnreplicated, withAdvice(err))
 		return
 	}
 	reached := int(count)
 	if len(d.ignored) > 0 {
-		reached = d.met(reached, onlineReplicas(infoFields(results[1])))
+		reached = d.confirmedBy(reached, onlineReplicas(infoFields(results[1])))
 	}
 	if reached < d.needed {
 		w.err = fmt.Errorf("%w: %d of %d replicas confirmed it; check the replicas, then repeat it", errUnreplicated, reached, d.needed)

@@ -22,20 +22,24 @@ type command struct {
 	words []string
 }
 
-func on(name, key string, args ...string) command {
+func newCommand(name, key string, args ...string) command {
 	return command{key, append([]string{name, key}, args...)}
 }
 
-// eval sends the script itself every time. That costs some hundred bytes, and
-// spares a restart or failover any state to restore.
+// eval sends the whole script every time. That costs a few hundred bytes, and no
+// script has to be loaded again after a restart or failover.
 func eval(script string, keys []string, args ...string) command {
 	return command{keys[0], slices.Concat([]string{"EVAL", script, strconv.Itoa(len(keys))}, keys, args)}
 }
 
-func number(n int64) string { return strconv.FormatInt(n, 10) }
+func formatInt(n int64) string { return strconv.FormatInt(n, 10) }
 
-// one sends a single command.
-func (s *Store) one(ctx context.Context, lane lane, c command) (rueidis.RedisResult, error) {
+func millis(t time.Time) string { return formatInt(t.UnixMilli()) }
+
+func micros(t time.Time) string { return formatInt(t.UnixMicro()) }
+
+// sendOne sends a single command.
+func (s *Store) sendOne(ctx context.Context, lane lane, c command) (rueidis.RedisResult, error) {
 	results, err := s.send(ctx, lane, c)
 	return results[0], err
 }
@@ -47,12 +51,12 @@ func (s *Store) send(ctx context.Context, lane lane, commands ...command) ([]rue
 	defer cancel()
 	x := s.newExchange(lane, commands)
 	for {
-		v, err := s.usable(ctx)
+		v, err := s.usableView(ctx)
 		if err != nil {
 			return x.results, err
 		}
 		if hold := time.Until(v.writableAt); lane == durable && hold > 0 {
-			// A gateway that has yet to hear of a failover would not hear of this write.
+			// Another gateway may still trust the old master, and would miss this write's invalidation.
 			if err := pause(ctx, hold); err != nil {
 				return x.results, fmt.Errorf("redis: a failover is under way; try again: %w", err)
 			}
@@ -62,7 +66,7 @@ func (s *Store) send(ctx context.Context, lane lane, commands ...command) ([]rue
 			return x.results, err
 		}
 		if x.steps > 1 {
-			s.hurry()
+			s.wakeMonitor()
 			if err := pause(ctx, retryPause); err != nil {
 				return x.results, fmt.Errorf("%w: %w", errMoving, err)
 			}
@@ -70,8 +74,8 @@ func (s *Store) send(ctx context.Context, lane lane, commands ...command) ([]rue
 	}
 }
 
-// sendBy is for the monitor, which cannot wait for a newer view.
-func (s *Store) sendBy(ctx context.Context, v *view, commands ...command) ([]rueidis.RedisResult, error) {
+// sendWithView is for the monitor, which cannot wait for a newer view.
+func (s *Store) sendWithView(ctx context.Context, v *view, commands ...command) ([]rueidis.RedisResult, error) {
 	x := s.newExchange(plain, commands)
 	for len(x.pending) > 0 {
 		if x.steps > 1 {
@@ -95,17 +99,19 @@ func pause(ctx context.Context, d time.Duration) error {
 
 // An exchange is a batch of commands on its way, through any redirections.
 type exchange struct {
-	guests   *guests
-	lane     lane
-	commands []command
-	results  []rueidis.RedisResult
-	pending  []hop
-	steps    int
+	importing *importingNodes
+	lane      lane
+	commands  []command
+	results   []rueidis.RedisResult
+	pending   []pendingCommand
+	steps     int
 }
 
-// A hop is a command that has yet to be run, and where a node said to take it.
-type hop struct {
-	index  int
+// A pendingCommand is a command of an exchange that has yet to run.
+type pendingCommand struct {
+	// index is its position in the exchange's commands.
+	index int
+	// master is where a node redirected it, if one did. asking is set if that was by ASK.
 	master string
 	asking bool
 }
@@ -116,30 +122,38 @@ var (
 )
 
 func (s *Store) newExchange(lane lane, commands []command) *exchange {
-	x := &exchange{guests: &s.guests, lane: lane, commands: commands, results: make([]rueidis.RedisResult, len(commands)), pending: make([]hop, len(commands))}
+	x := &exchange{
+		importing: &s.importing,
+		lane:      lane,
+		commands:  commands,
+		results:   make([]rueidis.RedisResult, len(commands)),
+		pending:   make([]pendingCommand, len(commands)),
+	}
 	for i := range x.pending {
-		x.pending[i].index, x.results[i] = i, rueidis.NewErrorResult(errUnsent)
+		x.pending[i].index = i
+		x.results[i] = rueidis.NewErrorResult(errUnsent)
 	}
 	return x
 }
 
-// step sends what is pending, to all masters at once. What they redirect is
-// pending afterwards.
+// step sends the pending commands to all their masters at once. The commands that
+// are redirected stay pending.
 func (x *exchange) step(ctx context.Context, v *view) error {
 	x.steps++
-	batches := map[*link][]hop{}
-	for _, h := range x.pending {
-		if h.asking {
-			x.guests.invite(h.master, time.Now())
+	batches := map[*link][]pendingCommand{}
+	for _, p := range x.pending {
+		if p.asking {
+			x.importing.add(p.master, time.Now())
 		}
-		l := v.link(h.master)
+		l := v.link(p.master)
 		if l == nil {
-			h.asking = false
-			if l = v.link(v.masterOf(x.commands[h.index].key)); l == nil {
+			p.asking = false
+			l = v.link(v.masterOf(x.commands[p.index].key))
+			if l == nil {
 				return errors.New("redis: no master serves a slot; repair the cluster with redis-cli --cluster fix")
 			}
 		}
-		batches[l] = append(batches[l], h)
+		batches[l] = append(batches[l], p)
 	}
 	x.pending = nil
 	var (
@@ -152,7 +166,8 @@ func (x *exchange) step(ctx context.Context, v *view) error {
 			redirected, err := x.run(ctx, l, batch)
 			mu.Lock()
 			defer mu.Unlock()
-			if x.pending = append(x.pending, redirected...); err != nil {
+			x.pending = append(x.pending, redirected...)
+			if err != nil {
 				failed = err
 			}
 		}
@@ -166,25 +181,26 @@ func (x *exchange) step(ctx context.Context, v *view) error {
 	return failed
 }
 
-func (x *exchange) run(ctx context.Context, l *link, batch []hop) (redirected []hop, err error) {
-	if err := l.trust(time.Now()); err != nil {
+func (x *exchange) run(ctx context.Context, l *link, batch []pendingCommand) (redirected []pendingCommand, err error) {
+	if err := l.checkTrusted(time.Now()); err != nil {
 		return nil, err
 	}
 	words := make([][]string, 0, len(batch))
-	for _, h := range batch {
-		if h.asking {
+	for _, p := range batch {
+		if p.asking {
 			words = append(words, []string{"ASKING"})
 		}
-		words = append(words, x.commands[h.index].words)
+		words = append(words, x.commands[p.index].words)
 	}
 	results := l.lanes[x.lane].send(ctx, words...)
-	for _, h := range batch {
-		if h.asking {
-			results = results[1:]
+	for _, p := range batch {
+		if p.asking {
+			results = results[1:] // skip the reply to ASKING
 		}
-		x.results[h.index], results = results[0], results[1:]
-		if failed := failure(x.results[h.index]); failed != nil {
-			if next, ok := redirection(failed, h.index, l.address); ok {
+		x.results[p.index] = results[0]
+		results = results[1:]
+		if failed := resultError(x.results[p.index]); failed != nil {
+			if next, ok := redirection(failed, p.index, l.address); ok {
 				redirected = append(redirected, next)
 			} else {
 				err = failed
@@ -192,10 +208,10 @@ func (x *exchange) run(ctx context.Context, l *link, batch []hop) (redirected []
 		}
 	}
 	if err == nil && x.lane == durable && len(redirected) < len(batch) {
-		err = l.confirm(ctx)
+		err = l.awaitReplicas(ctx)
 	}
-	// The master may have been deposed meanwhile, and its answers with it.
-	if lost := l.trust(time.Now()); lost != nil {
+	// If the master was replaced meanwhile, its answers cannot be trusted.
+	if lost := l.checkTrusted(time.Now()); lost != nil {
 		return nil, lost
 	}
 	if err != nil {
@@ -206,14 +222,15 @@ func (x *exchange) run(ctx context.Context, l *link, batch []hop) (redirected []
 
 // redirection reads the errors by which a node says that it ran nothing, and
 // that the command should be sent elsewhere or later.
-func redirection(err error, index int, teller string) (hop, bool) {
+func redirection(err error, index int, reporter string) (pendingCommand, bool) {
 	if _, ok := rueidis.IsRedisErr(err); !ok {
-		return hop{}, false
+		return pendingCommand{}, false
 	}
 	kind, rest, _ := strings.Cut(err.Error(), " ")
 	_, address, _ := strings.Cut(rest, " ")
 	if colon := strings.LastIndexByte(address, ':'); colon >= 0 && (kind == "MOVED" || kind == "ASK") {
-		return hop{index, joinAddress(address[:colon], address[colon+1:], teller), kind == "ASK"}, true
+		master := joinAddress(address[:colon], address[colon+1:], reporter)
+		return pendingCommand{index: index, master: master, asking: kind == "ASK"}, true
 	}
-	return hop{index: index}, kind == "TRYAGAIN"
+	return pendingCommand{index: index}, kind == "TRYAGAIN"
 }

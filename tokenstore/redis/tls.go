@@ -7,10 +7,10 @@ import (
 	"slices"
 )
 
-// tlsConfig verifies a host that the URLs name as itself. Any other was announced
-// by a sentinel or node, often as a bare address, so its certificate may be for
-// one of the URLs' hosts instead.
-func (a access) tlsConfig(host string) *tls.Config {
+// tlsConfig returns the TLS settings for a host. A host from the URLs needs a
+// certificate for its own name. Any other host was announced by a sentinel or node,
+// often as a bare IP address, so its certificate may be for a host of the URLs instead.
+func (a dialOptions) tlsConfig(host string) *tls.Config {
 	config := &tls.Config{ServerName: host, RootCAs: a.roots, MinVersion: tls.VersionTLS12}
 	if slices.Contains(a.hosts, host) {
 		return config

@@ -22,21 +22,24 @@ const ttlSlack = time.Minute
 
 // ttl returns the milliseconds to keep a record that is needed for d. The
 // longest duration, of 292 years, is what a key that never expires gets.
-func ttl(d time.Duration) string { return number(max(d, 0).Milliseconds() + ttlSlack.Milliseconds()) }
+func ttl(d time.Duration) string {
+	return formatInt(max(d, 0).Milliseconds() + ttlSlack.Milliseconds())
+}
 
 // Issue stores a new token, if the quota has room.
 func (s *Store) Issue(ctx context.Context, token tokenstore.Token, quota tokenstore.Quota) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	if err := s.claim(ctx, token, quota); err != nil {
+	if err := s.claimQuota(ctx, token, quota); err != nil {
 		return err
 	}
 	key := s.keys.token(token.ID())
-	_, err := s.one(ctx, durable, on("SET", key, string(record.Encode(token)), "PX", ttl(record.KeepUntil(token).Sub(token.Issued))))
+	keepFor := record.KeepUntil(token).Sub(token.Issued)
+	_, err := s.sendOne(ctx, durable, newCommand("SET", key, string(record.Encode(token)), "PX", ttl(keepFor)))
 	if err != nil {
 		// Nobody gets this token, and retries must not use up the quota. If Redis
 		// cannot be told, it stays counted until it expires.
-		_, _ = s.send(ctx, plain, on("DEL", key), s.release(token))
+		_, _ = s.send(ctx, plain, newCommand("DEL", key), s.releaseQuota(token))
 		return err
 	}
 	s.indexKeys(ctx, token)
@@ -66,24 +69,25 @@ func (s *Store) putBatch(ctx context.Context, tokens []tokenstore.Token) error {
 	)
 	for id, token := range latest {
 		ids = append(ids, id)
-		sets = append(sets, on("SET", s.keys.token(id), string(record.Encode(token)), "PX", ttl(time.Until(record.KeepUntil(token))), "GET"))
+		keepFor := time.Until(record.KeepUntil(token))
+		sets = append(sets, newCommand("SET", s.keys.token(id), string(record.Encode(token)), "PX", ttl(keepFor), "GET"))
 		byEpoch[token.Epoch] = append(byEpoch[token.Epoch], token)
 	}
 	replaced, err := s.send(ctx, durable, sets...)
-	var tallies []command
+	var quotaUpdates []command
 	for i, id := range ids {
 		s.report(tokenstore.Change{Token: id})
 		if old, err := decodeToken(id, replaced[i]); err == nil && old.Epoch != latest[id].Epoch {
-			tallies = append(tallies, s.release(old))
+			quotaUpdates = append(quotaUpdates, s.releaseQuota(old))
 		}
 	}
 	if err != nil {
 		return err
 	}
 	for epoch, tokens := range byEpoch {
-		tallies = append(tallies, s.tally(epoch, tokens))
+		quotaUpdates = append(quotaUpdates, s.addToQuota(epoch, tokens))
 	}
-	_, err = s.send(ctx, plain, tallies...)
+	_, err = s.send(ctx, plain, quotaUpdates...)
 	return err
 }
 
@@ -92,14 +96,15 @@ func (s *Store) Token(ctx context.Context, id tokenstore.TokenID) (tokenstore.To
 	// Redis tracks missing keys too, so a flood of unknown tokens would fill its
 	// table and push out the known ones. Only a key that exists is read tracked.
 	key := s.keys.token(id)
-	result, err := s.one(ctx, plain, on("EXISTS", key))
+	result, err := s.sendOne(ctx, plain, newCommand("EXISTS", key))
 	if err != nil {
 		return tokenstore.Token{}, err
 	}
 	if exists, _ := result.AsBool(); !exists {
 		return tokenstore.Token{}, tokenstore.ErrNotFound
 	}
-	if result, err = s.one(ctx, tracked, on("GET", key)); err != nil {
+	result, err = s.sendOne(ctx, tracked, newCommand("GET", key))
+	if err != nil {
 		return tokenstore.Token{}, err
 	}
 	token, err := decodeToken(id, result)
@@ -123,9 +128,9 @@ func decodeToken(id tokenstore.TokenID, result rueidis.RedisResult) (token token
 	return token, nil
 }
 
-// deleteScript writes even if the token is gone. An earlier delete may not have
-// reached the replicas, and WAIT vouches only for what precedes a write of its
-// own connection. After GETDEL, a full Redis lets the script go on.
+// deleteScript writes even if the token is already gone. An earlier delete may not
+// have reached the replicas, and WAIT only covers what came before the latest write
+// on its own connection. GETDEL comes first, so that a full Redis lets the script go on.
 const deleteScript = `
 local old = redis.call('GETDEL', KEYS[1])
 if not old then
@@ -139,12 +144,12 @@ return old`
 func (s *Store) DeleteToken(ctx context.Context, id tokenstore.TokenID) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	result, err := s.one(ctx, durable, eval(deleteScript, []string{s.keys.token(id)}))
+	result, err := s.sendOne(ctx, durable, eval(deleteScript, []string{s.keys.token(id)}))
 	s.report(tokenstore.Change{Token: id})
 	if token, decodeErr := decodeToken(id, result); decodeErr == nil {
-		_, _ = s.one(ctx, plain, s.release(token)) // at worst it stays counted until it expires
+		_, _ = s.sendOne(ctx, plain, s.releaseQuota(token)) // at worst it stays counted until it expires
 		if token.Name != "" {
-			_, _ = s.one(ctx, plain, s.unindexKey(token)) // readers skip an ID without a record
+			_, _ = s.sendOne(ctx, plain, s.unindexKey(token)) // readers skip an ID without a record
 		}
 	}
 	return err
@@ -156,18 +161,21 @@ func (s *Store) readTokens(ctx context.Context, ids []tokenstore.TokenID) ([]tok
 	for batch := range slices.Chunk(ids, batchSize) {
 		gets := make([]command, len(batch))
 		for i, id := range batch {
-			gets[i] = on("GET", s.keys.token(id))
+			gets[i] = newCommand("GET", s.keys.token(id))
 		}
 		results, err := s.send(ctx, plain, gets...)
 		if err != nil {
 			return nil, err
 		}
 		for i, id := range batch {
-			if token, err := decodeToken(id, results[i]); err == nil {
-				tokens = append(tokens, token)
-			} else if !errors.Is(err, tokenstore.ErrNotFound) {
+			token, err := decodeToken(id, results[i])
+			if errors.Is(err, tokenstore.ErrNotFound) {
+				continue
+			}
+			if err != nil {
 				return nil, err
 			}
+			tokens = append(tokens, token)
 		}
 	}
 	return tokens, nil

@@ -122,14 +122,15 @@ func TestSilenceOfTheTrackingConnectionAlone(t *testing.T) {
 	t.Parallel()
 	server := testbed.StartRedis(t, testbed.RedisOptions{})
 	relay := startRelay(t, server.Address)
-	direct, relayed := connected(t, at(server)), connected(t, Config{URLs: []string{"redis://" + relay.address}})
+	direct := connected(t, at(server))
+	relayed := connected(t, Config{URLs: []string{"redis://" + relay.address}})
 	token := direct.issue()
 	relayed.holds(token)
 	silenced := relayed.view.Load().links[0]
 	relay.silenceTracking()
 	must(t, direct.DeleteToken(t.Context(), token.ID()))
 	relayed.awaitChange(everything)
-	fails(t, silenced.trust(time.Now()), errSilent) // by the heartbeat, not the slower pings of rueidis
+	fails(t, silenced.checkTrusted(time.Now()), errSilent) // by the heartbeat, not the slower pings of rueidis
 	relayed.awaitWatching()
 	relayed.lacks(token)
 }
@@ -137,7 +138,7 @@ func TestSilenceOfTheTrackingConnectionAlone(t *testing.T) {
 func TestTrustRunsOutWithoutTheMonitor(t *testing.T) {
 	t.Parallel()
 	l := connected(t, at(testbed.StartRedis(t, testbed.RedisOptions{}))).view.Load().links[0]
-	fails(t, l.trust(time.Now().Add(trustPeriod+heartbeatInterval)), errUnconfirmed)
+	fails(t, l.checkTrusted(time.Now().Add(trustPeriod+heartbeatInterval)), errUnconfirmed)
 }
 
 func TestLoadingServerIsNotBelieved(t *testing.T) {

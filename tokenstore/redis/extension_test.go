@@ -108,10 +108,10 @@ func TestUnreadableRestrictionsSealAnAccount(t *testing.T) {
 	server := testbed.StartRedis(t, testbed.RedisOptions{})
 	g := connected(t, at(server))
 	for _, c := range []struct{ key, value, kept string }{
-		{g.keys.facts("al"), `{"format":2,"hours":"9-5"}`, `"hours":"9-5"`},
-		{g.keys.facts("al"), `{"format":3,"pins":{"a":1}}`, `"pins":{"a":1}`},
+		{g.keys.extension("al"), `{"format":2,"hours":"9-5"}`, `"hours":"9-5"`},
+		{g.keys.extension("al"), `{"format":3,"pins":{"a":1}}`, `"pins":{"a":1}`},
 		{g.keys.account("al"), `{"name":"Al","credentials":[{"id":"c","epochs":[1],"uses":3}]}`, `"uses":3`},
-		{g.keys.account("al"), `{"name":"Al","type":"needs a newer Gatehouse","credentials":[{"id":"c","epochs":[1]}]}`, "newer"}, // its facts are lost
+		{g.keys.account("al"), `{"name":"Al","type":"needs a newer Gatehouse","credentials":[{"id":"c","epochs":[1]}]}`, "newer"}, // its extension is lost
 	} {
 		must(t, g.commit([]tokenstore.Account{{Name: "Al", Credentials: credential(1)}}))
 		must(t, second(g.Account(t.Context(), "al")))
