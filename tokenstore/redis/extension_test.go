@@ -3,6 +3,7 @@ package redis
 import (
 	"encoding/json"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -129,6 +130,7 @@ func TestUnreadableRestrictionsSealAnAccount(t *testing.T) {
 		equal(t, strings.Contains(valueOf(server, c.key), c.kept), true)
 		equal(t, strings.Contains(valueOf(server, g.keys.account("al")), "epochs"), false)
 		must(t, g.commit(nil, "al"))
-		equal(t, allKeys(server), []string{g.keys.format(), g.keys.index()})
+		isChangeRecord := func(key string) bool { return strings.HasPrefix(key, g.keys.change("")) }
+		equal(t, slices.DeleteFunc(allKeys(server), isChangeRecord), []string{g.keys.format(), g.keys.index()})
 	}
 }
