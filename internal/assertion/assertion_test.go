@@ -92,7 +92,8 @@ func TestTheNextKeyIsPublishedBeforeItSigns(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, key := range set.Keys {
-			if ids = append(ids, key.KeyID); !key.IsPublic() {
+			ids = append(ids, key.KeyID)
+			if !key.IsPublic() {
 				t.Fatal("a private key is published")
 			}
 		}

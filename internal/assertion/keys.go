@@ -26,7 +26,7 @@ const (
 	storageKey    = "gatehouse/assertion-keys.json"
 	formatVersion = 1
 
-	// RefreshInterval is how often a gateway looks whether another has rotated.
+// RefreshInterval is how often a gateway checks whether another has rotated the keys.
 	RefreshInterval = 10 * time.Second
 	// A retired key is published until the last gateway has stopped using it and
 	// its last assertion has expired.
@@ -34,8 +34,8 @@ const (
 	storageTimeout = 5 * time.Second
 )
 
-// Storage is the part of Caddy's storage that holds the keys. They are kept out
-// of the token store, whose theft must sign nobody in.
+// Storage is the part of Caddy's storage that holds the keys. They are kept out of
+// the token store, so that a stolen store cannot be used to sign assertions.
 type Storage interface {
 	// Load returns fs.ErrNotExist for a missing key.
 	Load(ctx context.Context, key string) ([]byte, error)
@@ -47,8 +47,8 @@ type Storage interface {
 type keyFile struct {
 	Format  int             `json:"format"`
 	Current jose.JSONWebKey `json:"current"`
-	// Next is published before it signs, so that backends have it by then. A release
-	// that does not know it passes it over, so it takes no new format.
+// Next is published before it signs, so that backends have it by then. Older releases
+// ignore the field, so it needs no new format.
 	Next *jose.JSONWebKey `json:"next,omitempty"`
 	// Retired has only the public halves.
 	Retired []retiredKey `json:"retired,omitempty"`
@@ -59,7 +59,7 @@ type retiredKey struct {
 	Until time.Time       `json:"until"`
 }
 
-// Keys are the signing key, the next one, and those that it lately replaced.
+// Keys are the signing key, the next one, and the recently retired ones.
 type Keys struct {
 	storage Storage
 	now     func() time.Time
@@ -85,7 +85,9 @@ const (
 
 // Refresh reads the keys from storage, and makes those that are missing.
 func (k *Keys) Refresh(ctx context.Context) error {
-	_, err, _ := k.loading.Do("", func() (any, error) { return nil, k.update(context.WithoutCancel(ctx), keep) })
+	_, err, _ := k.loading.Do("", func() (any, error) {
+return nil, k.update(context.WithoutCancel(ctx), keep)
+})
 	return err
 }
 
@@ -102,23 +104,39 @@ func (k *Keys) Rotate(ctx context.Context, leaked bool) (string, error) {
 	return k.file.Load().Current.KeyID, nil
 }
 
+// update loads the keys, and writes new ones if how asks for that or some are missing.
 func (k *Keys) update(ctx context.Context, how change) error {
 	k.updating.Lock()
 	defer k.updating.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
-	file, err := k.load(ctx)
-	if err == nil && (file == nil || file.Next == nil || how != keep) {
-		// Keys that lack only the next one serve, even if storage takes no writes.
-		if replaced, replaceErr := k.replace(ctx, how); replaceErr == nil || file == nil || how != keep {
-			file, err = replaced, replaceErr
-		}
-	}
+	file, err := k.loadOrReplace(ctx, how)
 	if err != nil {
 		return fmt.Errorf("the assertion keys at %s in Caddy's storage: %w", storageKey, err)
 	}
 	k.file.Store(file)
 	return nil
+}
+
+func (k *Keys) loadOrReplace(ctx context.Context, how change) (*keyFile, error) {
+	stored, err := k.load(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !needsWrite(stored, how) {
+		return stored, nil
+	}
+	replaced, err := k.replace(ctx, how)
+	onlyNextIsMissing := stored != nil && how == keep
+	if err != nil && onlyNextIsMissing {
+		return stored, nil // these keys can sign, even if storage takes no writes
+	}
+	return replaced, err
+}
+
+// needsWrite reports whether the stored keys, which may be nil, must be replaced.
+func needsWrite(stored *keyFile, how change) bool {
+	return stored == nil || stored.Next == nil || how != keep
 }
 
 func isSigningKey(key *jose.JSONWebKey) bool {
@@ -131,7 +149,8 @@ func (k *Keys) load(ctx context.Context) (*keyFile, error) {
 	data, err := k.storage.Load(ctx, storageKey)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
-	} else if err != nil {
+}
+if err != nil {
 		return nil, err
 	}
 	var file keyFile
@@ -139,20 +158,27 @@ func (k *Keys) load(ctx context.Context) (*keyFile, error) {
 	if file.Format > formatVersion {
 		return nil, errors.New("a newer Gatehouse wrote them; run that one")
 	}
-	if err != nil || !isSigningKey(&file.Current) || file.Next != nil && !isSigningKey(file.Next) {
+	badNext := file.Next != nil && !isSigningKey(file.Next)
+if err != nil || !isSigningKey(&file.Current) || badNext {
 		return nil, errors.New("they are damaged; delete them, and new ones are made")
 	}
 	return &file, nil
 }
 
+// replace writes new keys, under the storage's lock.
 func (k *Keys) replace(ctx context.Context, how change) (file *keyFile, err error) {
 	if err := k.storage.Lock(ctx, storageKey); err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, k.storage.Unlock(context.WithoutCancel(ctx), storageKey)) }()
-	if file, err = k.load(ctx); err != nil || file != nil && file.Next != nil && how == keep {
-		return file, err
-	}
+	// Another gateway may have written them while we waited for the lock.
+file, err = k.load(ctx)
+if err != nil {
+return nil, err
+}
+if !needsWrite(file, how) {
+return file, nil
+}
 	fresh, err := generate()
 	if err != nil {
 		return nil, err
@@ -160,13 +186,15 @@ func (k *Keys) replace(ctx context.Context, how change) (file *keyFile, err erro
 	if file == nil || how == withdraw {
 		file = &keyFile{Format: formatVersion, Current: fresh}
 	} else if how == rotate {
-		file.Retired = append(file.stillPublished(k.now()), retiredKey{file.Current.Public(), k.now().Add(publishRetired)})
+		retired := retiredKey{Key: file.Current.Public(), Until: k.now().Add(publishRetired)}
+file.Retired = append(file.stillPublished(k.now()), retired)
 		file.Current = *cmp.Or(file.Next, &fresh)
 	}
-	file.Next = new(jose.JSONWebKey)
-	if *file.Next, err = generate(); err != nil {
-		return nil, err
-	}
+	next, err := generate()
+if err != nil {
+return nil, err
+}
+file.Next = &next
 	data, err := json.Marshal(file)
 	if err != nil {
 		return nil, err

@@ -12,10 +12,11 @@ import (
 )
 
 const (
-	// Issuer is that of assertions, unless they are bearer tokens of an API with a URL.
+	// Issuer is the iss claim of assertions, except for bearer assertions of an API with a URL.
 	Issuer   = "gatehouse"
 	lifetime = 5 * time.Minute
-	// reuse leaves every assertion three minutes for clocks that differ.
+	// reuse is how long a signed assertion is sent again. That leaves each at least three
+	// minutes of its lifetime, for clocks that differ.
 	reuse = 2 * time.Minute
 )
 
@@ -36,8 +37,8 @@ type actor struct {
 	Email   string `json:"email,omitempty"`
 }
 
-// A Signer makes the assertions for one audience. It caches them by all that they
-// say, so none is used once any of that has changed.
+// A Signer makes the assertions for one audience. Its cache is keyed by everything that
+// an assertion says about the caller, so a changed account gets a new assertion.
 type Signer struct {
 	keys             *Keys
 	issuer, audience string
@@ -56,17 +57,19 @@ type signed struct {
 
 // NewSigner does no I/O.
 func NewSigner(keys *Keys, issuer, audience string) *Signer {
-	return &Signer{keys, issuer, audience, otter.Must(&otter.Options[subject, *signed]{MaximumSize: 20_000})}
+	cache := otter.Must(&otter.Options[subject, *signed]{MaximumSize: 20_000})
+	return &Signer{keys: keys, issuer: issuer, audience: audience, cache: cache}
 }
 
-// Sign returns an assertion of the facts, after "Bearer ". onBehalfOf may be empty.
+// Sign returns "Bearer " and an assertion of the caller's identity. onBehalfOf may be empty.
 func (s *Signer) Sign(ctx context.Context, facts access.Facts, onBehalfOf string, now time.Time) (string, error) {
 	if !s.keys.InUse() {
 		if err := s.keys.Refresh(ctx); err != nil {
 			return "", err
 		}
 	}
-	key, who := &s.keys.file.Load().Current, subject{facts, onBehalfOf}
+	key := &s.keys.file.Load().Current
+	who := subject{facts, onBehalfOf}
 	if cached, ok := s.cache.GetIfPresent(who); ok && cached.keyID == key.KeyID && now.Sub(cached.at) < reuse {
 		return cached.text, nil
 	}
@@ -74,16 +77,24 @@ func (s *Signer) Sign(ctx context.Context, facts access.Facts, onBehalfOf string
 		RegisteredClaims: jwt.RegisteredClaims{
 			Issuer: s.issuer, Subject: facts.Name, IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(lifetime)),
 		},
-		Audience: s.audience, Type: facts.Type, Method: facts.Method, Email: facts.Email, Roles: facts.RoleList(),
+		Audience: s.audience,
+		Type:     facts.Type,
+		Method:   facts.Method,
+		Email:    facts.Email,
+		Roles:    facts.RoleList(),
 	}
 	if onBehalfOf != "" {
-		c.Subject, c.Email, c.Actor = onBehalfOf, "", &actor{facts.Name, facts.Email}
+		c.Subject = onBehalfOf
+		c.Email = ""
+		c.Actor = &actor{Subject: facts.Name, Email: facts.Email}
 	}
 	token := jwt.NewWithClaims(jwt.SigningMethodES256, c)
 	token.Header["kid"] = key.KeyID
 	text, err := token.SignedString(key.Key)
-	if text = "Bearer " + text; err == nil {
-		s.cache.Set(who, &signed{text, key.KeyID, now})
+	if err != nil {
+		return "", err
 	}
-	return text, err
+	text = "Bearer " + text
+	s.cache.Set(who, &signed{text: text, keyID: key.KeyID, at: now})
+	return text, nil
 }

@@ -1,6 +1,8 @@
-// Package reading works out how backends may read a request. A gateway and its
-// backend that read a path differently let requests slip past the rules, so the
-// rules are held against every reading that a common backend has.
+// Package reading works out how backends may interpret a request. One such
+// interpretation is called a reading: /a;x/b is /a/b to Tomcat, for example.
+//
+// If a gateway and its backend read a path differently, a request can bypass the rules.
+// The rules are therefore applied to every reading that a common backend has.
 package reading
 
 import (
@@ -14,11 +16,13 @@ import (
 const (
 	// maxDecodings is more layers of percent-encoding than any chain of servers undoes.
 	maxDecodings = 5
-	// Anybody can have a path read, so the readings are bounded in number and size.
-	maxReadings, maxReadingBytes = 96, 24 << 10
+	// Unauthenticated clients choose the path, so its readings are limited in number and size.
+	maxReadings     = 96
+	maxReadingBytes = 24 << 10
 )
 
 var (
+	// overlong decodes the overlong UTF-8 forms of the characters that matter in a path.
 	overlong        = strings.NewReplacer("\xc0\xae", ".", "\xc0\xaf", "/", "\xc1\x9c", `\`, "\xc0\x80", "\x00", "\xe0\x80\xae", ".", "\xe0\x80\xaf", "/")
 	tabsAndLineEnds = strings.NewReplacer("\t", "", "\r", "", "\n", "")
 
@@ -30,9 +34,9 @@ var (
 	pathInfo     = regexp.MustCompile(`(?i)(\.(?:php\d?|as[hmp]x?|svc|jsp))/.*`)
 )
 
-// Refused reports whether a decoded path has a dot segment, a backslash or NUL,
-// under however many further layers of encoding. With backslash, one of those is
-// refused only where it ends a dot segment.
+// Refused reports whether a decoded path has a dot segment, a backslash or NUL, even
+// under further layers of encoding. If backslash is true, a backslash is allowed and
+// counts as a slash.
 func Refused(path string, backslash bool) bool {
 	for range maxDecodings {
 		if isHarmless(path) {
@@ -57,10 +61,11 @@ func Refused(path string, backslash bool) bool {
 	return true
 }
 
-// isHarmless is the quick answer for most paths.
+// isHarmless reports whether a path has no byte that Refused looks for. Most have none.
 func isHarmless(path string) bool {
 	for i := range len(path) {
-		if b := path[i]; b == '.' || b == '%' || b == '\\' || b == 0 || b >= utf8.RuneSelf {
+		b := path[i]
+		if b == '.' || b == '%' || b == '\\' || b == 0 || b >= utf8.RuneSelf {
 			return false
 		}
 	}
@@ -76,14 +81,21 @@ func isASCII(text string) bool {
 	return true
 }
 
+// hasDotSegment reports whether some backend may read a segment as "." or "..".
 func hasDotSegment(path string) bool {
 	for segment := range strings.SplitSeq(path, "/") {
 		rest := strings.TrimLeftFunc(segment, func(r rune) bool { return r == '.' || isBlank(r) })
 		start := segment[:len(segment)-len(rest)]
 		dots := strings.Count(start, ".")
-		// Three dots are a name, unless blanks let a backend trim some away. And some
-		// backend ends a name at each of these characters.
-		if dots > 0 && (dots < 3 || dots < len(start)) && (rest == "" || strings.ContainsAny(rest[:1], ";?#:")) {
+		if dots == 0 {
+			continue
+		}
+		// Three or more dots are an ordinary name, unless blanks let a backend trim some away.
+		hasBlanks := dots < len(start)
+		readsAsDots := dots < 3 || hasBlanks
+		// For each of these characters, there is a backend that ends a name at it.
+		nameEnds := rest == "" || strings.ContainsAny(rest[:1], ";?#:")
+		if readsAsDots && nameEnds {
 			return true
 		}
 	}
@@ -95,6 +107,7 @@ func isBlank(r rune) bool { return r <= ' ' || r == 0x85 || r == 0xa0 || r == 0x
 // decode undoes one layer of %XX and IIS's %uXXXX, and leaves a stray % alone.
 func decode(path string) string { return decodeWhere(path, func(byte) bool { return true }) }
 
+// decodeWhere is decode, but leaves a %XX alone unless its byte is wanted.
 func decodeWhere(path string, wanted func(byte) bool) string {
 	if !strings.Contains(path, "%") {
 		return path
@@ -104,13 +117,15 @@ func decodeWhere(path string, wanted func(byte) bool) string {
 		rest := path[i:]
 		if rest[0] == '%' && len(rest) >= 3 {
 			if b, err := strconv.ParseUint(rest[1:3], 16, 8); err == nil && wanted(byte(b)) {
-				decoded, i = append(decoded, byte(b)), i+2
+				decoded = append(decoded, byte(b))
+				i += 2
 				continue
 			}
 		}
-		if rest[0] == '%' && len(rest) >= 6 && rest[1]|0x20 == 'u' {
+		if rest[0] == '%' && len(rest) >= 6 && (rest[1] == 'u' || rest[1] == 'U') {
 			if r, err := strconv.ParseUint(rest[2:6], 16, 16); err == nil {
-				decoded, i = utf8.AppendRune(decoded, rune(r)), i+5
+				decoded = utf8.AppendRune(decoded, rune(r))
+				i += 5
 				continue
 			}
 		}
@@ -119,8 +134,8 @@ func decodeWhere(path string, wanted func(byte) bool) string {
 	return string(decoded)
 }
 
-// habits are the things that some backend does to a path before routing it.
-var habits = []func(string) string{
+// normalizations are the things that some backend does to a path before routing it.
+var normalizations = []func(string) string{
 	decode,
 	// Routers that decode segment by segment, such as Go's.
 	func(path string) string { return decodeWhere(path, func(b byte) bool { return b != '/' }) },
@@ -158,17 +173,26 @@ var habits = []func(string) string{
 	},
 }
 
-// isPlain reports whether no habit changes a path. Most paths are plain.
+// isPlain reports whether no normalization changes a path. Most paths are plain.
 func isPlain(path string) bool {
 	lastSlash := strings.LastIndexByte(path, '/')
 	for i := range len(path) {
-		switch b := path[i]; {
-		case b <= ' ' || b >= utf8.RuneSelf || b == '%' || b == ';' || b == '?' || b == '#' || b == '(' || b == '$' || b == '\\':
+		b := path[i]
+		if b <= ' ' || b >= utf8.RuneSelf {
 			return false
-		case b == '/' && i > 0 && path[i-1] == '/':
+		}
+		switch b {
+		case '%', ';', '?', '#', '(', '$', '\\':
 			return false
-		case b == '.' && (i == len(path)-1 || i < lastSlash):
-			return false
+		case '/':
+			if i > 0 && path[i-1] == '/' {
+				return false
+			}
+		case '.':
+			// A dot is plain only within the last segment, as in a file's extension.
+			if i < lastSlash || i == len(path)-1 {
+				return false
+			}
 		}
 	}
 	return strings.HasPrefix(path, "/")
@@ -192,13 +216,16 @@ func appendPaths(paths []string, u *url.URL) ([]string, bool) {
 		return paths, true
 	}
 	// Express routes before decoding, so that %2F is no slash there.
-	add(decodeWhere(u.EscapedPath(), func(b byte) bool { return b >= utf8.RuneSelf || strings.IndexByte(" \"<>^`{|}", b) >= 0 }))
+	add(decodeWhere(u.EscapedPath(), func(b byte) bool {
+		return b >= utf8.RuneSelf || strings.IndexByte(" \"<>^`{|}", b) >= 0
+	}))
+	// Each new reading is normalized in turn, since a backend may combine several.
 	for i := from; i < len(paths); i++ {
 		if tooMany(paths) {
 			return paths, false
 		}
-		for _, habit := range habits {
-			add(habit(paths[i]))
+		for _, normalize := range normalizations {
+			add(normalize(paths[i]))
 		}
 	}
 	return paths, true

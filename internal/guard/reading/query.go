@@ -6,9 +6,16 @@ import (
 	"strings"
 )
 
-// Anybody can have a query read, so its readings stay about its own size. Of a parameter
-// they have so many spellings, and so many values and the last, each cut to so many bytes.
-const maxSpellings, maxValues, maxValue = 4, 2, 128
+// Unauthenticated clients choose the query, so these limits keep its readings about as
+// large as the query itself.
+const (
+	// maxSpellings is how many spellings of one parameter's name are kept.
+	maxSpellings = 4
+	// maxValues is how many of its first values are kept, besides the last.
+	maxValues = 2
+	// maxValue is how many bytes of a value are kept.
+	maxValue = 128
+)
 
 // Queries returns the raw queries that a backend may take the request to have. With
 // near, it adds those that can only make a rule apply.
@@ -26,9 +33,11 @@ func (rs *Readings) Queries(own *url.URL, near bool) []string {
 
 var underscores = strings.NewReplacer(".", "_", " ", "_")
 
-// LooseName returns what is left of a parameter's name for a backend that minds least.
-// ASP.NET ignores case. PHP drops leading spaces, ends a name at NUL, and reads a dot or a
-// space as an underscore. It and Express take a[] and a[0] for a, and Express [a] too.
+// LooseName reduces a parameter's name so that two names are equal if some backend
+// takes them for the same parameter:
+//   - ASP.NET ignores case.
+//   - PHP drops leading spaces, ends a name at NUL, and reads a dot or a space as an underscore.
+//   - PHP and Express take a[] and a[0] for a. Express takes [a] for a too.
 func LooseName(name string) string {
 	name, _, _ = strings.Cut(strings.TrimLeft(name, " []"), "\x00")
 	name, _, _ = strings.Cut(name, "[]")
@@ -51,38 +60,54 @@ func appendQueries(queries, raws []string) []string {
 	return queries
 }
 
+// A parameter is all that a query gives under one loose name.
 type parameter struct{ spellings, values []string }
 
-// appendChoices adds a query and, if it gives a parameter several values, its readings
-// by backends that take the first, the last, or all as one list.
+// appendChoices adds a query. If that gives a parameter several values, it also adds
+// the readings of backends that take the first value, the last, or all as one list.
 func appendChoices(queries []string, raw string) []string {
-	if queries = addOnce(queries, raw); !strings.Contains(raw, "&") {
+	queries = addOnce(queries, raw)
+	if !strings.Contains(raw, "&") {
 		return queries
 	}
-	given, differ := map[string]parameter{}, false
+	given := map[string]parameter{}
+	hasSeveralValues := false
 	for pair := range strings.SplitSeq(raw, "&") {
 		name, value, _ := strings.Cut(pair, "=")
-		name, value = unescapeQuery(name), unescapeQuery(value)
-		loose, value := LooseName(name), value[:min(len(value), maxValue)]
+		name = unescapeQuery(name)
+		value = unescapeQuery(value)
+		value = value[:min(len(value), maxValue)]
+		loose := LooseName(name)
 		p := given[loose]
-		if len(p.values) == 0 || p.values[len(p.values)-1] != value {
-			differ, p.values = differ || len(p.values) > 0, append(p.values[:min(len(p.values), maxValues)], value)
+		switch {
+		case len(p.values) == 0:
+			p.values = append(p.values, value)
+		case p.values[len(p.values)-1] != value:
+			hasSeveralValues = true
+			p.values = p.values[:min(len(p.values), maxValues)]
+			p.values = append(p.values, value)
 		}
 		if len(p.spellings) < maxSpellings {
 			p.spellings = addOnce(p.spellings, name)
 		}
 		given[loose] = p
 	}
-	if !differ {
+	if !hasSeveralValues {
 		return queries
 	}
-	first, last, all := url.Values{}, url.Values{}, url.Values{}
+	first := url.Values{}
+	last := url.Values{}
+	all := url.Values{}
 	for _, p := range given {
 		for _, name := range p.spellings {
-			first[name], last[name], all[name] = p.values[:1], p.values[len(p.values)-1:], []string{strings.Join(p.values, ",")}
+			first[name] = p.values[:1]
+			last[name] = p.values[len(p.values)-1:]
+			all[name] = []string{strings.Join(p.values, ",")}
 		}
 	}
-	return addOnce(addOnce(addOnce(queries, first.Encode()), last.Encode()), all.Encode())
+	queries = addOnce(queries, first.Encode())
+	queries = addOnce(queries, last.Encode())
+	return addOnce(queries, all.Encode())
 }
 
 func unescapeQuery(text string) string { return decode(strings.ReplaceAll(text, "+", " ")) }

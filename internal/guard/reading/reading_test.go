@@ -66,9 +66,9 @@ func FuzzPath(f *testing.F) {
 		}
 		// The shortcut for plain paths leaves nothing out, and no reading has what is refused.
 		for _, path := range r.Paths {
-			for i, habit := range habits {
-				if !slices.Contains(r.Paths, habit(path)) {
-					t.Fatalf("habit %d makes %q of %q, which is not among %q", i, habit(path), path, r.Paths)
+			for i, normalize := range normalizations {
+				if !slices.Contains(r.Paths, normalize(path)) {
+					t.Fatalf("normalization %d makes %q of %q, which is not among %q", i, normalize(path), path, r.Paths)
 				}
 			}
 			if segments := strings.Split(path, "/"); slices.Contains(segments, "..") || strings.ContainsAny(path, "\\\x00") {

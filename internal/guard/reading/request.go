@@ -12,18 +12,18 @@ var (
 	pathHeaders   = [...]string{"X-Original-Url", "X-Rewrite-Url"}
 )
 
-// Readings are all that a backend may take one request for.
+// Readings are all the ways in which a backend may interpret one request.
 type Readings struct {
-	// Backslash is set beforehand if a path may have one, and Named for a request that
-	// another proxy asks about.
+	// Backslash and Named are inputs to Read. Backslash allows backslashes in the path.
+	// Named marks an auth request, whose headers name the original request.
 	Backslash, Named bool
 
 	// Paths are decoded, and start with the request's own. A request is public
 	// only if each of them is.
 	Paths []string
-	// Near are further paths for which a rule was surely meant too: with and
-	// without a trailing slash, in lower case, as it was before any rewrite, and as
-	// other proxies name it. They can only make a rule apply.
+	// Near are further paths that a rule's author surely meant too: with and without a
+	// trailing slash, in lower case, before any rewrite, and as other proxies' headers name
+	// it. They can make a rule apply, but never make a request public.
 	Near []string
 	// Methods start with the request's own.
 	Methods []string
@@ -38,58 +38,95 @@ type Readings struct {
 	allQueries  []string
 	sureQueries int
 
+	// These arrays back the slices above, so that most requests allocate nothing.
 	paths   [2]string
 	near    [6]string
 	methods [2]string
 }
 
-// Read fills in the readings of a request, whose URL was original before any rewrite.
+// Read fills in the readings of a request. original is its URL before any rewrite.
 func (rs *Readings) Read(r *http.Request, original *url.URL) {
-	rs.Paths, rs.Near, rs.Methods = rs.paths[:0], rs.near[:0], rs.methods[:0]
-	// Many headers can give a reading, and all start alike. Looking each up takes longer.
-	var header http.Header
-	for name := range r.Header {
-		if strings.HasPrefix(name, "X-") {
-			header = r.Header
-			break
-		}
-	}
-	follow := func(paths []string, u *url.URL) []string {
-		paths, ok := appendPaths(paths, u)
-		rs.Boundless = rs.Boundless || !ok
-		return paths
-	}
-	fromHeaders := func(names, paths, queries []string) (_, _ []string) {
-		for _, value := range values(header, names) {
-			u, ok := parseTarget(value)
-			if !ok || Refused(u.Path, rs.Backslash) || tooMany(paths) || len(queries) > maxOthers {
-				rs.Boundless = true
-				break
-			}
-			paths, queries = follow(paths, u), addOnce(queries, u.RawQuery)
-		}
-		return paths, queries
-	}
-	rs.Paths, rs.queries = fromHeaders(pathHeaders[:], follow(rs.Paths, r.URL), nil)
+	rs.Paths = rs.paths[:0]
+	rs.Near = rs.near[:0]
+	rs.Methods = rs.methods[:0]
+	header := headerIfRelevant(r)
+
+	rs.Paths = rs.appendURL(rs.Paths, r.URL)
+	rs.Paths, rs.queries = rs.appendTargets(rs.Paths, nil, values(header, pathHeaders[:]))
+	namedTargets := values(header, namedURLHeaders[:])
 	if rs.Named {
-		rs.Paths, rs.queries = fromHeaders(namedURLHeaders[:], rs.Paths, rs.queries)
+		rs.Paths, rs.queries = rs.appendTargets(rs.Paths, rs.queries, namedTargets)
 		rs.Hosts = namedHosts(r)
 	} else {
-		rs.Near, rs.nearQueries = fromHeaders(namedURLHeaders[:], rs.Near, nil)
+		rs.Near, rs.nearQueries = rs.appendTargets(rs.Near, nil, namedTargets)
 	}
-	if len(rs.Hosts) == 0 && (strings.HasSuffix(r.Host, ".") || strings.Contains(r.Host, ".:")) {
-		rs.Hosts = []string{r.Host}
-	}
-	for _, host := range rs.Hosts {
-		// nginx and Django drop the dot that may end a name.
-		rs.Hosts = addOnce(rs.Hosts, strings.TrimRight(strings.ReplaceAll(host, ".:", ":"), "."))
-	}
+	rs.addHostsWithoutDot(r)
 	if original.Path != r.URL.Path {
-		rs.Near = follow(rs.Near, original)
+		rs.Near = rs.appendURL(rs.Near, original)
 	}
 	if rs.Boundless {
 		return
 	}
+	rs.addNearSpellings()
+	rs.readMethods(r, header)
+
+	// Some matchers are asked about each combination.
+	paths := len(rs.Paths) + len(rs.Near)
+	queries := 1 + len(rs.queries) + len(rs.nearQueries)
+	combinations := paths * queries * len(rs.Methods) * max(1, len(rs.Hosts))
+	if len(rs.Hosts) > maxOthers || combinations > maxCombinations {
+		rs.Boundless = true
+	}
+}
+
+// headerIfRelevant returns the request's header, or nil if nothing in it can add a
+// reading. All such headers start with X-, and one scan is faster than looking each up.
+func headerIfRelevant(r *http.Request) http.Header {
+	for name := range r.Header {
+		if strings.HasPrefix(name, "X-") {
+			return r.Header
+		}
+	}
+	return nil
+}
+
+// appendURL adds the readings of a URL's path to paths.
+func (rs *Readings) appendURL(paths []string, u *url.URL) []string {
+	paths, complete := appendPaths(paths, u)
+	if !complete {
+		rs.Boundless = true
+	}
+	return paths
+}
+
+// appendTargets adds the paths and queries of request targets that headers give.
+func (rs *Readings) appendTargets(paths, queries, targets []string) (allPaths, allQueries []string) {
+	for _, target := range targets {
+		u, ok := parseTarget(target)
+		if !ok || Refused(u.Path, rs.Backslash) || tooMany(paths) || len(queries) > maxOthers {
+			rs.Boundless = true
+			break
+		}
+		paths = rs.appendURL(paths, u)
+		queries = addOnce(queries, u.RawQuery)
+	}
+	return paths, queries
+}
+
+// addHostsWithoutDot adds each host without the dot that may end a DNS name, which
+// nginx and Django drop.
+func (rs *Readings) addHostsWithoutDot(r *http.Request) {
+	if len(rs.Hosts) == 0 && (strings.HasSuffix(r.Host, ".") || strings.Contains(r.Host, ".:")) {
+		rs.Hosts = []string{r.Host}
+	}
+	for _, host := range rs.Hosts {
+		rs.Hosts = addOnce(rs.Hosts, strings.TrimRight(strings.ReplaceAll(host, ".:", ":"), "."))
+	}
+}
+
+// addNearSpellings adds every path so far to Near in lower case, and with or without
+// its trailing slash.
+func (rs *Readings) addNearSpellings() {
 	for _, paths := range [...][]string{rs.Paths, rs.Near} {
 		for _, path := range paths {
 			rs.addNear(path)
@@ -102,10 +139,6 @@ func (rs *Readings) Read(r *http.Request, original *url.URL) {
 			}
 		}
 	}
-	rs.readMethods(r, header)
-	// Some matchers are asked about each combination.
-	others := (1 + len(rs.queries) + len(rs.nearQueries)) * max(1, len(rs.Hosts))
-	rs.Boundless = rs.Boundless || len(rs.Hosts) > maxOthers || (len(rs.Paths)+len(rs.Near))*len(rs.Methods)*others > maxCombinations
 }
 
 // addNear adds a path's twin with or without the trailing slash.
@@ -117,7 +150,13 @@ func (rs *Readings) addNear(path string) {
 	}
 }
 
-const maxMethods, maxOthers, maxCombinations = 8, 4, 2048
+// A request with more readings than these limits allow is Boundless.
+const (
+	maxMethods = 8
+	// maxOthers limits the hosts, and the queries that headers give.
+	maxOthers       = 4
+	maxCombinations = 2048
+)
 
 func (rs *Readings) readMethods(r *http.Request, header http.Header) {
 	rs.Methods = append(rs.Methods, r.Method)
@@ -135,6 +174,8 @@ func (rs *Readings) readMethods(r *http.Request, header http.Header) {
 	}
 }
 
+// readMethodParameter adds the methods in a _method parameter, by which some frameworks
+// let a request override its own.
 func (rs *Readings) readMethodParameter(query string) {
 	for pair := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' || r == ';' || r == '#' }) {
 		name, value, _ := strings.Cut(pair, "=")
@@ -148,7 +189,8 @@ func (rs *Readings) addMethods(list string) {
 	for method := range strings.SplitSeq(list, ",") {
 		method = strings.ToUpper(strings.TrimSpace(method))
 		if method != "" && !slices.Contains(rs.Methods, method) {
-			if rs.Methods = append(rs.Methods, method); len(rs.Methods) > maxMethods {
+			rs.Methods = append(rs.Methods, method)
+			if len(rs.Methods) > maxMethods {
 				rs.Boundless, rs.Methods = true, rs.Methods[:1]
 			}
 		}
