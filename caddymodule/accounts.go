@@ -4,10 +4,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
-
 	"errors"
 	"fmt"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/tokenstore"
@@ -21,26 +21,31 @@ type Technician struct {
 	// A bcrypt or argon2id hash from `caddy hash-password`.
 	PasswordHash string `json:"password_hash,omitempty"`
 
-	// What SSO matches. It also serves as a user name.
+	// The email address that an SSO provider's token must carry. It also serves as a user name.
 	Email string `json:"email,omitempty"`
 
-	// What LDAP and Windows authentication match: DOMAIN\user or user@realm.
+	// The user's name for LDAP and Windows authentication: DOMAIN\user or user@realm.
 	Login string `json:"login,omitempty"`
 
-	// The roles that it has however it signs in.
+	// The roles that the account has with every authentication method.
 	Roles []string `json:"roles,omitempty"`
 
-	// The only addresses and ranges that it works from. Default: any.
+	// The IP addresses and ranges that the account may be used from. Default: any.
 	Allow []string `json:"allow,omitempty"`
 
-	// Refuses sign-ins, and kills its tokens for good.
+	// Refuses sign-ins, and permanently revokes the account's tokens.
 	Disabled bool `json:"disabled,omitempty"`
 }
 
 func (t Technician) declare(config *accounts.Config, e *expander) error {
 	hash := e.text("password_hash", t.PasswordHash)
 	return declare(config, e, t.Allow, accounts.Account{
-		Name: t.Name, Type: tokenstore.Technician, Email: t.Email, Login: t.Login, Roles: t.Roles, Disabled: t.Disabled,
+		Name:        t.Name,
+		Type:        tokenstore.Technician,
+		Email:       t.Email,
+		Login:       t.Login,
+		Roles:       t.Roles,
+		Disabled:    t.Disabled,
 		Credentials: []tokenstore.Credential{{Hash: hash}},
 	})
 }
@@ -51,17 +56,17 @@ type Application struct {
 	ClientID string `json:"client_id"`
 
 	// The hash of its secret: bcrypt, argon2id, or sha256:<hex> for a generated
-	// secret. List two during a rotation. With "none", only a backend or a provider
-	// vouches for it.
+	// secret. List two during a rotation. With "none" it has no secret, and can sign in
+	// only through a relay or an SSO provider.
 	SecretHashes []string `json:"secret_hashes,omitempty"`
 
 	// Its roles.
 	Roles []string `json:"roles,omitempty"`
 
-	// The only addresses and ranges that it works from. Default: any.
+	// The IP addresses and ranges that the account may be used from. Default: any.
 	Allow []string `json:"allow,omitempty"`
 
-	// Refuses sign-ins, and kills its tokens for good.
+	// Refuses sign-ins, and permanently revokes the account's tokens.
 	Disabled bool `json:"disabled,omitempty"`
 }
 
@@ -70,7 +75,9 @@ const noSecret = "none"
 func (a Application) declare(config *accounts.Config, e *expander) error {
 	account := accounts.Account{Name: a.ClientID, Type: tokenstore.Application, Roles: a.Roles, Disabled: a.Disabled}
 	for _, hash := range e.list("secret_hash", a.SecretHashes) {
-		if hash = strings.TrimSpace(hash); hash == "" || hash == noSecret && len(a.SecretHashes) > 1 {
+		hash = strings.TrimSpace(hash)
+		noneAmongOthers := hash == noSecret && len(a.SecretHashes) > 1
+		if hash == "" || noneAmongOthers {
 			e.fail("secret_hash", errors.New("give hashes, or none alone"))
 		} else if hash == noSecret {
 			hash = ""
@@ -81,7 +88,8 @@ func (a Application) declare(config *accounts.Config, e *expander) error {
 }
 
 func declare(config *accounts.Config, e *expander, allow []string, account accounts.Account) (err error) {
-	if account.Allow, err = e.networks(allow); err == nil {
+	account.Allow, err = e.networks(allow)
+	if err == nil {
 		err = config.Declare(account)
 	}
 	if err != nil {
@@ -91,9 +99,12 @@ func declare(config *accounts.Config, e *expander, allow []string, account accou
 }
 
 func (p *appParser) parseTechnician(d *caddyfile.Dispenser, name string) error {
-	head, t := d.Token(), Technician{Name: name}
+	head := d.Token()
+	t := Technician{Name: name}
 	err := parseBlock(d, "technician",
-		text("password_hash <hash>", &t.PasswordHash, func(hash string) error { return accounts.CheckHash(tokenstore.Technician, hash) }),
+		text("password_hash <hash>", &t.PasswordHash, func(hash string) error {
+			return accounts.CheckHash(tokenstore.Technician, hash)
+		}),
 		text("email <address>", &t.Email, accounts.CheckEmail),
 		text(`login <DOMAIN\user>`, &t.Login, accounts.CheckLogin),
 		list("roles <role>...", &t.Roles, checkRole),
@@ -101,13 +112,18 @@ func (p *appParser) parseTechnician(d *caddyfile.Dispenser, name string) error {
 		flag("disabled", &t.Disabled),
 	)
 	p.Technicians = append(p.Technicians, t)
-	t.PasswordHash, t.Allow = known(t.PasswordHash, standInHash), nil
-	p.declarations = append(p.declarations, func(config *accounts.Config) error { return at(head, t.declare(config, new(expander))) })
+	// The early check uses a copy that needs no placeholder's value.
+	t.PasswordHash = known(t.PasswordHash, standInHash)
+	t.Allow = nil
+	p.declarations = append(p.declarations, func(config *accounts.Config) error {
+		return at(head, t.declare(config, new(expander)))
+	})
 	return err
 }
 
 func (p *appParser) parseApplication(d *caddyfile.Dispenser, name string) error {
-	head, a := d.Token(), Application{ClientID: name}
+	head := d.Token()
+	a := Application{ClientID: name}
 	err := parseBlock(d, "application",
 		list("secret_hash <hash>... | none", &a.SecretHashes, func(hash string) error {
 			if hash == noSecret {
@@ -120,10 +136,14 @@ func (p *appParser) parseApplication(d *caddyfile.Dispenser, name string) error 
 		flag("disabled", &a.Disabled),
 	)
 	p.Applications = append(p.Applications, a)
-	a.SecretHashes, a.Allow = slices.Clone(a.SecretHashes), nil
+	// The early check uses a copy that needs no placeholder's value.
+	a.SecretHashes = slices.Clone(a.SecretHashes)
+	a.Allow = nil
 	for i, hash := range a.SecretHashes {
 		a.SecretHashes[i] = known(hash, standInHash)
 	}
-	p.declarations = append(p.declarations, func(config *accounts.Config) error { return at(head, a.declare(config, new(expander))) })
+	p.declarations = append(p.declarations, func(config *accounts.Config) error {
+		return at(head, a.declare(config, new(expander)))
+	})
 	return err
 }

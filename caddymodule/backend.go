@@ -30,8 +30,8 @@ type Relay struct {
 	// Gives an account without roles to whomever the backend accepts.
 	Enroll bool `json:"enroll,omitempty"`
 
-	// A path under the URL that says whose a token is, and the dotted field of its JSON
-	// that has the account's name.
+	// IdentityPath is a path under the URL that describes the user of a backend token.
+	// IdentityField is the dotted field of its JSON reply that has the account's name.
 	IdentityPath  string `json:"identity_path,omitempty"`
 	IdentityField string `json:"identity_field,omitempty"`
 }
@@ -64,7 +64,11 @@ type BackendToken struct {
 
 func (r Relay) build(e *expander) (*backend.Relay, error) {
 	relay, err := backend.NewRelay(backend.RelayConfig{
-		URL: e.text("url", r.URL), Roots: e.roots(r.CA), Enroll: r.Enroll, IdentityPath: e.text("identity", r.IdentityPath), IdentityField: r.IdentityField,
+		URL:           e.text("url", r.URL),
+		Roots:         e.roots(r.CA),
+		Enroll:        r.Enroll,
+		IdentityPath:  e.text("identity", r.IdentityPath),
+		IdentityField: r.IdentityField,
 	})
 	if e.err != nil {
 		err = e.err
@@ -77,8 +81,14 @@ func (r Relay) build(e *expander) (*backend.Relay, error) {
 
 func (t BackendToken) config(e *expander) (config backend.CredentialConfig, roles []string, err error) {
 	config = backend.CredentialConfig{
-		URL: e.text("url", t.URL), Roots: e.roots(t.CA), Basic: t.Basic, Params: url.Values{},
-		ClientID: e.text("client", t.ClientID), ClientSecret: e.text("client", t.ClientSecret), User: e.text("user", t.User), Password: e.text("user", t.Password),
+		URL:          e.text("url", t.URL),
+		Roots:        e.roots(t.CA),
+		Basic:        t.Basic,
+		Params:       url.Values{},
+		ClientID:     e.text("client", t.ClientID),
+		ClientSecret: e.text("client", t.ClientSecret),
+		User:         e.text("user", t.User),
+		Password:     e.text("user", t.Password),
 	}
 	for name, values := range t.Params {
 		config.Params[name] = e.list("param", values)
@@ -96,7 +106,7 @@ func (t BackendToken) config(e *expander) (config backend.CredentialConfig, role
 	return config, roles, nil
 }
 
-// roles returns none for a token that serves every caller.
+// roles returns the roles of which a caller needs one, or nil if every caller is served.
 func (t BackendToken) roles() ([]string, error) {
 	if slices.Equal(t.For, []string{"*"}) {
 		return nil, nil
@@ -108,50 +118,80 @@ func (t BackendToken) roles() ([]string, error) {
 }
 
 func (h *Handler) provisionBackend(ctx caddy.Context, app *App) error {
-	check := func(check func(context.Context) verifiers.Finding, subject, address string) {
-		app.config.Checks = append(app.config.Checks, func(ctx context.Context) []verifiers.Finding { return []verifiers.Finding{check(ctx)} })
-		if backend.Exposed(address) {
-			app.warn(verifiers.Finding{Subject: subject + " " + address, Detail: "passwords and tokens will cross the network in plain HTTP", Remedy: "use https"})
-		}
-	}
 	h.guard.ConfigHasRelay = func() bool { return app.relays } // later directives are not provisioned yet
 	if h.Relay != nil {
-		relay, err := h.Relay.build(new(expander))
-		if err != nil {
+		if err := h.provisionRelay(app); err != nil {
 			return err
-		}
-		app.relays = true
-		h.endpoints.Relay = relay
-		h.guard.Backend = relay.URL
-		// Odd spellings of our own endpoints too, which a rewrite may turn into the backend's.
-		h.guard.BackendSignInPaths = append(relay.TokenPaths(), h.endpoints.BasePath+string(grant.Token), h.endpoints.BasePath+string(grant.ExternalToken))
-		check(relay.Check, "relay", relay.URL)
-		if relay.Enroll && relay.IdentityPath == "" {
-			app.warn(verifiers.Finding{
-				Subject: "relay " + relay.URL, Detail: "it enrolls names as they are typed, so a second spelling that the backend takes bypasses a disabled account",
-				Remedy: "add `identity <path> <field>`, or disable people at the backend too",
-			})
 		}
 	}
 	for _, token := range h.BackendTokens {
-		var e expander
-		config, roles, err := token.config(&e)
-		if err != nil {
+		if err := h.provisionBackendToken(ctx, app, token); err != nil {
 			return err
 		}
-		// Directives with the very same settings share a token, and a pause after a failure.
-		key := fmt.Sprintf("%q %q %q %q %q %t %q %q", config.URL, config.ClientID, config.ClientSecret, config.User, config.Password, config.Basic, config.Params, token.CA)
-		if app.credentials[key] == nil {
-			app.credentials[key] = backend.NewCredential(config, ctx.Logger(), time.Now)
-			check(app.credentials[key].Check, "backend_token", config.URL)
-		}
-		h.guard.BackendTokens = append(h.guard.BackendTokens, guard.BackendToken{Roles: roles, Source: app.credentials[key]})
 	}
 	return nil
 }
 
+func (h *Handler) provisionRelay(app *App) error {
+	relay, err := h.Relay.build(new(expander))
+	if err != nil {
+		return err
+	}
+	app.relays = true
+	h.endpoints.Relay = relay
+	h.guard.Backend = relay.URL
+	// Our own endpoints are listed too: a rewrite may turn an odd spelling of one into the backend's.
+	h.guard.BackendSignInPaths = append(relay.TokenPaths(),
+		h.endpoints.BasePath+string(grant.Token),
+		h.endpoints.BasePath+string(grant.ExternalToken),
+	)
+	app.addBackendCheck("relay", relay.URL, relay.Check)
+	if relay.Enroll && relay.IdentityPath == "" {
+		app.warn(verifiers.Finding{
+			Subject: "relay " + relay.URL,
+			Detail:  "it enrolls names as they are typed, so a second spelling that the backend takes bypasses a disabled account",
+			Remedy:  "add `identity <path> <field>`, or disable people at the backend too",
+		})
+	}
+	return nil
+}
+
+func (h *Handler) provisionBackendToken(ctx caddy.Context, app *App, token BackendToken) error {
+	config, roles, err := token.config(new(expander))
+	if err != nil {
+		return err
+	}
+	// Directives with the very same settings share a token, and the pause after a failure.
+	key := fmt.Sprintf("%q %q %q %q %q %t %q %q",
+		config.URL, config.ClientID, config.ClientSecret, config.User, config.Password, config.Basic, config.Params, token.CA)
+	credential := app.credentials[key]
+	if credential == nil {
+		credential = backend.NewCredential(config, ctx.Logger(), time.Now)
+		app.credentials[key] = credential
+		app.addBackendCheck("backend_token", config.URL, credential.Check)
+	}
+	h.guard.BackendTokens = append(h.guard.BackendTokens, guard.BackendToken{Roles: roles, Source: credential})
+	return nil
+}
+
+// addBackendCheck registers a check for the `check` command, and warns if credentials
+// would reach the address unencrypted.
+func (app *App) addBackendCheck(setting, address string, check func(context.Context) verifiers.Finding) {
+	app.config.Checks = append(app.config.Checks, func(ctx context.Context) []verifiers.Finding {
+		return []verifiers.Finding{check(ctx)}
+	})
+	if backend.Exposed(address) {
+		app.warn(verifiers.Finding{
+			Subject: setting + " " + address,
+			Detail:  "passwords and tokens will cross the network in plain HTTP",
+			Remedy:  "use https",
+		})
+	}
+}
+
 const standInURL = "https://backend.invalid"
 
+// pair is a setting with exactly two arguments.
 func pair(usage string, first, second *string) setting {
 	return line(usage, 2, 2, func(args []string) error {
 		*first, *second = args[0], args[1]
@@ -166,9 +206,16 @@ func (h *Handler) parseRelay(d *caddyfile.Dispenser, address string) error {
 		flag("enroll", &h.Relay.Enroll),
 		pair("identity <path> <field>", &h.Relay.IdentityPath, &h.Relay.IdentityField),
 	)
-	if err == nil {
-		_, err = Relay{URL: known(address, standInURL), IdentityPath: known(h.Relay.IdentityPath, "/"), IdentityField: h.Relay.IdentityField}.build(new(expander))
+	if err != nil {
+		return err
 	}
+	// Check now what needs no placeholder's value, so that a mistake gets its line.
+	standIn := Relay{
+		URL:           known(address, standInURL),
+		IdentityPath:  known(h.Relay.IdentityPath, "/"),
+		IdentityField: h.Relay.IdentityField,
+	}
+	_, err = standIn.build(new(expander))
 	return err
 }
 
@@ -197,9 +244,16 @@ func (h *Handler) parseBackendToken(d *caddyfile.Dispenser, address string) erro
 	if err != nil {
 		return err
 	}
+	// Check now what needs no placeholder's value, so that a mistake gets its line.
 	standIn := BackendToken{
-		URL: known(t.URL, standInURL), For: t.For, Basic: t.Basic, Params: map[string][]string{},
-		ClientID: known(t.ClientID, "x"), ClientSecret: known(t.ClientSecret, "x"), User: known(t.User, "x"), Password: known(t.Password, "x"),
+		URL:          known(t.URL, standInURL),
+		For:          t.For,
+		Basic:        t.Basic,
+		Params:       map[string][]string{},
+		ClientID:     known(t.ClientID, "x"),
+		ClientSecret: known(t.ClientSecret, "x"),
+		User:         known(t.User, "x"),
+		Password:     known(t.Password, "x"),
 	}
 	for name := range t.Params {
 		standIn.Params[name] = nil

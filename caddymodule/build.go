@@ -31,9 +31,11 @@ func (app *App) build() error {
 		Hashing:          app.Limits.hashing(),
 		TokensPerAccount: app.Limits.tokensPerAccount(),
 	}
-	app.config.SignIn, app.config.CachedTokens = config, app.Limits.cachedTokens()
+	app.config.SignIn = config
+	app.config.CachedTokens = app.Limits.cachedTokens()
 	var err error
-	if config.Throttle.Trusted, err = new(expander).networks(app.Limits.trustedAddresses()); err != nil {
+	config.Throttle.Trusted, err = new(expander).networks(app.Limits.trustedAddresses())
+	if err != nil {
 		return fmt.Errorf("trusted_addresses: %w", err)
 	}
 	if err := errors.Join(checkTokenLifetime(config.TokenLifetime), app.Limits.check()); err != nil {
@@ -45,7 +47,8 @@ func (app *App) build() error {
 			return fmt.Errorf("sso %s: %w", s.Name, err)
 		}
 		config.Providers = append(config.Providers, provider)
-		if len(s.Applications) > 0 || s.Pin != "" && s.Pin != pinOff {
+		pinsByClaim := s.Pin != "" && s.Pin != pinOff
+		if len(s.Applications) > 0 || pinsByClaim {
 			app.config.NeedsFormat2 = "pin and application in sso " + s.Name
 		}
 	}
@@ -63,8 +66,10 @@ func (app *App) build() error {
 		if err := t.declare(app.config.Accounts, new(expander)); err != nil {
 			return err
 		}
-		if _, _, known := app.config.Accounts.Login(t.Login); t.Login != "" && !known {
-			app.config.Logger.Warn("no domain block matches this technician's login, so it cannot be used to sign in there", zap.String("technician", t.Name))
+		_, _, inDomain := app.config.Accounts.Login(t.Login)
+		if t.Login != "" && !inDomain {
+			app.config.Logger.Warn("no domain block matches this technician's login, so it cannot be used to sign in there",
+				zap.String("technician", t.Name))
 		}
 	}
 	for _, a := range app.Applications {
@@ -84,7 +89,7 @@ func (app *App) newAccounts() *accounts.Config {
 	return accounts.NewConfig(domains)
 }
 
-// resourceIssuers returns those of the providers whose access tokens can be accepted.
+// resourceIssuers returns the issuers of the providers whose access tokens can be accepted.
 func (app *App) resourceIssuers() (issuers []string) {
 	for _, s := range app.SSO {
 		if len(s.Resources) > 0 {

@@ -20,27 +20,32 @@ func init() {
 // standInHash takes the place of a hash that only the running server can read.
 const standInHash = "$2a$04$....................................................."
 
-// An appParser checks each block as Provision will, so that a mistake gets its
-// line. Placeholders and files are left to Provision: they may exist only there.
+// An appParser reads the global block. It checks each block as Provision will, so that
+// an error can name its line. Placeholders and files are left to Provision, since they
+// may exist only where the server runs.
 type appParser struct {
 	App
 	providers []*signin.Provider
-	// declarations wait for the last domain, which decides which logins are the same.
+	// declarations check the accounts. They run after the whole block is read, because
+	// the domains decide which logins are the same.
 	declarations []func(*accounts.Config) error
 }
 
 // parseApp reads the global option. docs/configuration.md has its syntax.
 func parseApp(d *caddyfile.Dispenser, existing any) (any, error) {
-	if d.Next(); existing != nil {
+	d.Next() // the option's name
+	if existing != nil {
 		return nil, d.Err("there are two global gatehouse blocks; make them one")
-	} else if d.NextArg() {
+	}
+	if d.NextArg() {
 		return nil, d.Err("the global gatehouse option takes a block and no arguments")
 	}
 	p := new(appParser)
 	err := parseBlock(d, "the global gatehouse block",
 		setting{usage: "store bolt <file> | redis <url>...", parse: p.parseStore},
 		line("token_lifetime <duration>", 1, 1, func(args []string) (err error) {
-			if p.TokenLifetime, err = parseDuration(args[0]); err != nil {
+			p.TokenLifetime, err = parseDuration(args[0])
+			if err != nil {
 				return err
 			}
 			return checkTokenLifetime(time.Duration(p.TokenLifetime))
@@ -98,13 +103,15 @@ func known(value, standIn string) string {
 	return value
 }
 
+// groupRoles is the `role` setting of a domain or an SSO provider.
 func groupRoles(target *map[string][]string) setting {
 	return line("role <group> <role>...", 2, math.MaxInt, func(args []string) error {
 		if *target == nil {
 			*target = map[string][]string{}
 		}
-		(*target)[args[0]] = append((*target)[args[0]], args[1:]...)
-		_, err := accounts.CleanRoles(args[1:])
+		group, roles := args[0], args[1:]
+		(*target)[group] = append((*target)[group], roles...)
+		_, err := accounts.CleanRoles(roles)
 		return err
 	})
 }

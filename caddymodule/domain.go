@@ -1,8 +1,6 @@
 package caddymodule
 
 import (
-	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
-
 	"cmp"
 	"context"
 	"errors"
@@ -13,6 +11,7 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"go.uber.org/zap"
 
 	"github.com/gatehouse/gatehouse/internal/accounts"
@@ -60,7 +59,7 @@ type Domain struct {
 	// sAMAccountName or uid.
 	UserFilter string `json:"user_filter,omitempty"`
 
-	// How soon a change in the directory reaches tokens that are out. Default: 5m.
+	// How soon a change in the directory reaches tokens that are already issued. Default: 5m.
 	Recheck caddy.Duration `json:"recheck,omitempty"`
 
 	// The keytab file of this server's HTTP/ principal. It turns Kerberos on.
@@ -84,16 +83,19 @@ func (d Domain) allNames() []string { return append([]string{d.Name, d.Realm}, d
 
 // check finds the mistakes that need no file and no placeholder's value.
 func (d Domain) check(earlier []Domain) error {
+	hasLDAP := len(d.LDAP) > 0
+	hasLDAPSettings := d.CA != "" || d.BaseDN != "" || d.BindUser != "" || d.UserFilter != "" || d.InsecurePlaintext
+	isBadSuffix := func(suffix string) bool { return suffix == "" || strings.ContainsAny(suffix, `\@ *,{`) }
 	switch {
 	case d.Name == "" || strings.ContainsAny(d.Name+d.Realm, `\@ `):
 		return errors.New(`its name and realm are single words without \ or @, such as CORP and corp.example.com`)
-	case len(d.LDAP) == 0 && d.Keytab+d.NTLM == "":
+	case !hasLDAP && d.Keytab == "" && d.NTLM == "":
 		return errors.New("it has no way to sign in; give it ldap, keytab or ntlm")
-	case len(d.LDAP) == 0 && (d.CA+d.BaseDN+d.BindUser+d.UserFilter != "" || d.InsecurePlaintext):
+	case !hasLDAP && hasLDAPSettings:
 		return errors.New("it has settings for LDAP but no `ldap <url>`")
-	case slices.ContainsFunc(d.UPNSuffixes, func(suffix string) bool { return suffix == "" || strings.ContainsAny(suffix, `\@ *,{`) }):
+	case slices.ContainsFunc(d.UPNSuffixes, isBadSuffix):
 		return errors.New("upn_suffix takes DNS names, each whole and without the @, such as example.com")
-	case len(d.LDAP) == 0 && len(d.UPNSuffixes) > 0:
+	case !hasLDAP && len(d.UPNSuffixes) > 0:
 		return errors.New("upn_suffix needs `ldap <url>`, since only the directory knows whose a UPN is")
 	case d.Pin != "" && d.Pin != "off":
 		return errors.New("a domain pins by SID or entryUUID; write `pin off`, or leave pin out")
@@ -103,13 +105,14 @@ func (d Domain) check(earlier []Domain) error {
 		return errors.New("recheck must be at least 1s")
 	}
 	for _, group := range slices.AppendSeq(slices.Clone(d.Enroll), maps.Keys(d.Roles)) {
-		if len(d.LDAP) == 0 && !strings.HasPrefix(strings.ToUpper(group), "S-1-") {
+		if !hasLDAP && !strings.HasPrefix(strings.ToUpper(group), "S-1-") {
 			return fmt.Errorf("without ldap, groups are known only by the SIDs in a ticket; write the SID of %q, or add ldap", group)
 		}
 	}
 	for _, other := range earlier {
 		for _, name := range d.allNames() {
-			if name != "" && slices.ContainsFunc(other.allNames(), func(taken string) bool { return strings.EqualFold(name, taken) }) {
+			taken := slices.ContainsFunc(other.allNames(), func(theirs string) bool { return strings.EqualFold(name, theirs) })
+			if name != "" && taken {
 				return fmt.Errorf("the domain %s goes by %s too; a login must belong to one domain", other.Name, name)
 			}
 		}
@@ -122,8 +125,13 @@ func (d Domain) check(earlier []Domain) error {
 
 func (d Domain) directory(e *expander) (*ldap.Directory, ldap.Config, error) {
 	config := ldap.Config{
-		URLs: e.list("ldap", d.LDAP), Roots: e.roots(d.CA), InsecurePlaintext: d.InsecurePlaintext, BaseDN: e.text("base_dn", d.BaseDN),
-		BindUser: e.text("bind", d.BindUser), BindPassword: e.text("bind", d.BindPassword), UserFilter: d.UserFilter,
+		URLs:              e.list("ldap", d.LDAP),
+		Roots:             e.roots(d.CA),
+		InsecurePlaintext: d.InsecurePlaintext,
+		BaseDN:            e.text("base_dn", d.BaseDN),
+		BindUser:          e.text("bind", d.BindUser),
+		BindPassword:      e.text("bind", d.BindPassword),
+		UserFilter:        d.UserFilter,
 	}
 	if e.err != nil || len(d.LDAP) == 0 {
 		return nil, config, e.err
@@ -132,14 +140,22 @@ func (d Domain) directory(e *expander) (*ldap.Directory, ldap.Config, error) {
 	return directory, config, err
 }
 
-// buildDomain adds a domain to the config, even a half-built one, so that it is closed.
+// buildDomain adds a domain to the config. It does so before anything can fail, so that
+// closeDomains also closes a half-built one.
 func (app *App) buildDomain(d Domain) (err error) {
 	var e expander
 	config := app.config.SignIn
-	built := &signin.Domain{Domain: d.names(), PinOff: d.Pin == "off", GroupRules: groupRules(&e, d.Roles, d.Enroll), Recheck: cmp.Or(time.Duration(d.Recheck), defaultRecheck)}
-	keytab, program := e.file("keytab", d.Keytab), e.text("ntlm", d.NTLM)
+	built := &signin.Domain{
+		Domain:     d.names(),
+		PinOff:     d.Pin == "off",
+		GroupRules: groupRules(&e, d.Roles, d.Enroll),
+		Recheck:    cmp.Or(time.Duration(d.Recheck), defaultRecheck),
+	}
+	keytab := e.file("keytab", d.Keytab)
+	program := e.text("ntlm", d.NTLM)
 	config.Domains = append(config.Domains, built)
-	if built.Directory, built.LDAP, err = d.directory(&e); err != nil {
+	built.Directory, built.LDAP, err = d.directory(&e)
+	if err != nil {
 		return err
 	}
 	if d.InsecurePlaintext {
@@ -149,19 +165,22 @@ func (app *App) buildDomain(d Domain) (err error) {
 		firstUse := func(ctx context.Context, id string, until time.Time) (bool, error) {
 			return app.shared.Load().SignIn.FirstUse(ctx, id, until)
 		}
-		if built.Kerberos, err = kerberos.New(kerberos.Config{Keytab: keytab, Realm: cmp.Or(d.Realm, d.Name), FirstUse: firstUse}); err != nil {
+		built.Kerberos, err = kerberos.New(kerberos.Config{Keytab: keytab, Realm: cmp.Or(d.Realm, d.Name), FirstUse: firstUse})
+		if err != nil {
 			return err
 		}
 	}
 	if d.NTLM != "" {
-		if built.NTLM = config.NTLM(); built.NTLM == nil {
+		built.NTLM = config.NTLM() // all domains share one pool of ntlm_auth processes
+		if built.NTLM == nil {
 			built.NTLM, err = ntlm.New(ntlm.Config{Program: program})
 		}
 	}
 	return err
 }
 
-// closeDomains gives sign-ins that began before a reload the time to finish.
+// closeDomains closes the domains' connections and processes. At a reload it waits
+// first, so that sign-ins that have begun can finish.
 func closeDomains(domains []*signin.Domain) {
 	closeAll := func() {
 		for _, d := range domains {
@@ -191,14 +210,18 @@ func (p *appParser) parseDomain(d *caddyfile.Dispenser, name string) error {
 		flag("insecure_plaintext", &domain.InsecurePlaintext),
 		text("base_dn <dn>", &domain.BaseDN),
 		line("bind <dn or login> <password>", 2, 2, func(args []string) error {
-			domain.BindUser, domain.BindPassword = args[0], args[1]
+			domain.BindUser = args[0]
+			domain.BindPassword = args[1]
 			return nil
 		}),
 		text("user_filter <filter with %s>", &domain.UserFilter),
 		value("recheck <duration>", &domain.Recheck, parseDuration),
 		text("keytab <file>", &domain.Keytab),
 		line("ntlm [<path of ntlm_auth>]", 0, 1, func(args []string) error {
-			domain.NTLM = append(args, "ntlm_auth")[0]
+			domain.NTLM = "ntlm_auth"
+			if len(args) == 1 {
+				domain.NTLM = args[0]
+			}
 			return nil
 		}),
 		groupRoles(&domain.Roles),
@@ -214,11 +237,15 @@ func (p *appParser) parseDomain(d *caddyfile.Dispenser, name string) error {
 	return nil
 }
 
+// checkDirectory checks the LDAP settings as far as it can without files and placeholders.
 func checkDirectory(d Domain) error {
 	if hasPlaceholder(d.LDAP...) {
 		return nil
 	}
-	d.CA, d.BaseDN, d.BindUser, d.BindPassword = "", known(d.BaseDN, "dc=x"), known(d.BindUser, "cn=x"), known(d.BindPassword, "x")
+	d.CA = ""
+	d.BaseDN = known(d.BaseDN, "dc=x")
+	d.BindUser = known(d.BindUser, "cn=x")
+	d.BindPassword = known(d.BindPassword, "x")
 	directory, _, err := d.directory(new(expander))
 	if directory != nil {
 		directory.Close()

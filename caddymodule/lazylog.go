@@ -23,9 +23,9 @@ func init() {
 // format, but encodes a logger's request only for a line that is written. reverse_proxy
 // makes a logger for every request, and hardly ever writes to it.
 //
-// What it holds back is copied, so the request may change or end meanwhile.
+// The fields that it holds back are copies, so the request may change or end meanwhile.
 type lazyEncoder struct {
-	// base is shared with other encoders, and never changed, unless it is owned.
+	// base is shared with other encoders and must not be changed, unless owned is set.
 	base  zapcore.Encoder
 	owned bool
 	// held has room for the proxy's upstream, duration and request.
@@ -42,7 +42,8 @@ func (*lazyEncoder) CaddyModule() caddy.ModuleInfo {
 
 // UnmarshalCaddyfile reads `format gatehouse_lazy`.
 func (*lazyEncoder) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	if d.Next(); d.NextArg() || d.NextBlock(0) {
+	d.Next()
+	if d.NextArg() || d.NextBlock(0) {
 		return d.Err("gatehouse_lazy has no settings; for another layout of lines, write `format json` or `format console` in its place")
 	}
 	return nil
@@ -81,7 +82,7 @@ func (e *lazyEncoder) EncodeEntry(entry zapcore.Entry, fields []zapcore.Field) (
 	return clone.own().EncodeEntry(entry, fields)
 }
 
-// own ends the holding back, and returns an encoder with all fields so far.
+// own makes base this encoder's own copy, adds the held fields to it, and returns it.
 func (e *lazyEncoder) own() zapcore.Encoder {
 	if !e.owned {
 		base := e.base.Clone()
@@ -93,6 +94,7 @@ func (e *lazyEncoder) own() zapcore.Encoder {
 	return e.base
 }
 
+// hold keeps a field for later if there is room, and otherwise encodes it now.
 func (e *lazyEncoder) hold(field zapcore.Field) {
 	if e.owned || e.count == len(e.held) {
 		field.AddTo(e.own())
@@ -128,7 +130,12 @@ type heldHeader struct {
 }
 
 func copyRequest(r caddyhttp.LoggableHTTPRequest) *heldRequest {
-	held := &heldRequest{*r.Request, r.ShouldLogCredentials, caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey), make([]heldHeader, 0, len(r.Header))}
+	held := &heldRequest{
+		request:     *r.Request,
+		credentials: r.ShouldLogCredentials,
+		clientIP:    caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey),
+		headers:     make([]heldHeader, 0, len(r.Header)),
+	}
 	for name, values := range r.Header {
 		if len(values) == 0 {
 			held.headers = append(held.headers, heldHeader{name: name, valueless: true})
@@ -141,7 +148,8 @@ func copyRequest(r caddyhttp.LoggableHTTPRequest) *heldRequest {
 }
 
 func (h *heldRequest) MarshalLogObject(encoder zapcore.ObjectEncoder) error {
-	r := h.request.WithContext(context.WithValue(h.request.Context(), caddyhttp.VarsCtxKey, map[string]any{caddyhttp.ClientIPVarKey: h.clientIP}))
+	vars := map[string]any{caddyhttp.ClientIPVarKey: h.clientIP}
+	r := h.request.WithContext(context.WithValue(h.request.Context(), caddyhttp.VarsCtxKey, vars))
 	r.Header = http.Header{}
 	for _, header := range h.headers {
 		if header.valueless {

@@ -1,33 +1,31 @@
 package caddymodule
 
 import (
-	"math"
-
-	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
-
 	"cmp"
 	"errors"
+	"math"
 	"runtime"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/gatehouse/gatehouse/internal/grant"
 	"github.com/gatehouse/gatehouse/internal/signin/hashing"
 	"github.com/gatehouse/gatehouse/internal/signin/throttle"
 )
 
-// Limits bound guessing and floods. Zero means the default.
+// Limits protect against brute force and overload. Zero means the default.
 type Limits struct {
 	// Failed sign-ins for one account from one address. Default: 10 in 15m.
 	AccountAddressFailures FailureLimit `json:"account_address_failures,omitzero"`
 
-	// Failed sign-ins from one address. They close it only to accounts that have not
-	// signed in from there. Default: 100 in 15m.
+	// Failed sign-ins from one address. Beyond the limit, the address is refused for
+	// accounts that have not signed in from there before. Default: 100 in 15m.
 	AddressFailures FailureLimit `json:"address_failures,omitzero"`
 
-	// Failed sign-ins for one account from anywhere. They close it only to addresses
-	// that it has not signed in from. Default: 100 in 1h.
+	// Failed sign-ins for one account from anywhere. Beyond the limit, the account is
+	// refused at addresses that it has not signed in from before. Default: 100 in 1h.
 	AccountFailures FailureLimit `json:"account_failures,omitzero"`
 
 	// Addresses and ranges that are never banned as a whole, such as an office's. The
@@ -68,14 +66,16 @@ type FailureLimit struct {
 	Window caddy.Duration `json:"window,omitempty"`
 }
 
-func (f FailureLimit) or(count int, window time.Duration) throttle.Rate {
+func (f FailureLimit) withDefaults(count int, window time.Duration) throttle.Rate {
 	return throttle.Rate{Failures: cmp.Or(f.Count, count), Window: cmp.Or(time.Duration(f.Window), window)}
 }
 
 func (l *Limits) check() error {
 	failures := min(l.AccountAddressFailures.Count, l.AddressFailures.Count, l.AccountFailures.Count)
 	durations := min(l.AccountAddressFailures.Window, l.AddressFailures.Window, l.AccountFailures.Window, l.HashWait, l.BodyTimeout)
-	if durations < 0 || min(failures, l.HashConcurrency, l.HashQueue, l.TokensPerAccount, l.CachedTokens, l.BodySize, l.FieldSize, l.IDTokenSize) < 0 {
+	counts := min(l.HashConcurrency, l.HashQueue, l.TokensPerAccount, l.CachedTokens)
+	sizes := min(l.BodySize, l.FieldSize, l.IDTokenSize)
+	if failures < 0 || durations < 0 || counts < 0 || sizes < 0 {
 		return errors.New("limits: none may be negative")
 	}
 	return nil
@@ -83,13 +83,18 @@ func (l *Limits) check() error {
 
 func (l *Limits) throttle() throttle.Limits {
 	return throttle.Limits{
-		AccountAndAddress: l.AccountAddressFailures.or(10, 15*time.Minute),
-		Address:           l.AddressFailures.or(100, 15*time.Minute),
-		Account:           l.AccountFailures.or(100, time.Hour),
+		AccountAndAddress: l.AccountAddressFailures.withDefaults(10, 15*time.Minute),
+		Address:           l.AddressFailures.withDefaults(100, 15*time.Minute),
+		Account:           l.AccountFailures.withDefaults(100, time.Hour),
 	}
 }
 
-func (l *Limits) trustedAddresses() []string { return *cmp.Or(l.TrustedAddresses, new([]string)) }
+func (l *Limits) trustedAddresses() []string {
+	if l.TrustedAddresses == nil {
+		return nil
+	}
+	return *l.TrustedAddresses
+}
 
 func (l *Limits) hashing() hashing.Limits {
 	return hashing.Limits{
@@ -101,7 +106,9 @@ func (l *Limits) hashing() hashing.Limits {
 
 func (l *Limits) requests() grant.Limits {
 	return grant.Limits{
-		BodySize: cmp.Or(l.BodySize, 64<<10), FieldSize: cmp.Or(l.FieldSize, 1024), IDTokenSize: cmp.Or(l.IDTokenSize, 32<<10),
+		BodySize:    cmp.Or(l.BodySize, 64<<10),
+		FieldSize:   cmp.Or(l.FieldSize, 1024),
+		IDTokenSize: cmp.Or(l.IDTokenSize, 32<<10),
 		BodyTimeout: cmp.Or(time.Duration(l.BodyTimeout), 10*time.Second),
 	}
 }
@@ -116,7 +123,8 @@ func (p *appParser) parseLimits(d *caddyfile.Dispenser) error {
 	}
 	failures := func(name string, target *FailureLimit) setting {
 		return line(name+" <count> [<window>]", 1, 2, func(args []string) (err error) {
-			if target.Count, err = parseCount(args[0]); err == nil && len(args) == 2 {
+			target.Count, err = parseCount(args[0])
+			if err == nil && len(args) == 2 {
 				target.Window, err = parseDuration(args[1])
 			}
 			return err

@@ -1,7 +1,6 @@
 package caddymodule
 
 import (
-	"cmp"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -14,15 +13,16 @@ import (
 	"github.com/gatehouse/gatehouse/internal/charset"
 )
 
-// placeholder finds the two kinds that a setting may hold. Caddy's replacer would
-// also take any other brace in a password for syntax.
+// placeholder matches {env.NAME} and {file.PATH}, the two kinds that a setting may hold.
+// Caddy's replacer is not used, since it would treat any brace in a password as syntax.
 var placeholder = regexp.MustCompile(`\{(env|file)\.([^{}]+)\}`)
 
 func hasPlaceholder(values ...string) bool {
 	return slices.ContainsFunc(values, placeholder.MatchString)
 }
 
-// An expander resolves settings, and keeps the first error.
+// An expander resolves the placeholders and files in settings. It keeps the first
+// error in err, so that a caller can resolve many settings and check once.
 type expander struct{ err error }
 
 func (e *expander) fail(setting string, err error) {
@@ -35,9 +35,10 @@ func (e *expander) fail(setting string, err error) {
 func (e *expander) text(setting, value string) string {
 	return placeholder.ReplaceAllStringFunc(value, func(match string) string {
 		parts := placeholder.FindStringSubmatch(match)
-		content := os.Getenv(parts[2])
-		if parts[1] == "file" {
-			data, err := os.ReadFile(parts[2])
+		kind, name := parts[1], parts[2]
+		content := os.Getenv(name)
+		if kind == "file" {
+			data, err := os.ReadFile(name)
 			if err == nil {
 				data, err = charset.Narrow(data)
 			}
@@ -46,7 +47,8 @@ func (e *expander) text(setting, value string) string {
 			}
 			content = string(data)
 		}
-		if content = strings.TrimRight(content, "\r\n"); strings.TrimSpace(content) == "" {
+		content = strings.TrimRight(content, "\r\n")
+		if strings.TrimSpace(content) == "" {
 			e.fail(setting, fmt.Errorf("%s is empty or not set; give it a value where Caddy runs", match))
 		}
 		return content
@@ -72,16 +74,20 @@ func (e *expander) file(setting, path string) []byte {
 	return data
 }
 
-// roots returns nil, which means the system's, if no file is named.
+// roots reads the `ca` setting. Without a path it returns nil, which means the system's roots.
 func (e *expander) roots(path string) *x509.CertPool {
 	if path == "" {
 		return nil
 	}
-	data, pool := e.file("ca", path), x509.NewCertPool()
+	data := e.file("ca", path)
+	pool := x509.NewCertPool()
 	// Windows exports a certificate as DER unless told otherwise.
 	if certificate, err := x509.ParseCertificate(data); err == nil {
 		pool.AddCert(certificate)
-	} else if text, err := charset.Narrow(data); err != nil || !pool.AppendCertsFromPEM(text) {
+		return pool
+	}
+	pem, err := charset.Narrow(data)
+	if err != nil || !pool.AppendCertsFromPEM(pem) {
 		e.fail("ca", fmt.Errorf("%s holds no certificate; export the authority's as PEM (Base-64)", path))
 	}
 	return pool
@@ -89,11 +95,18 @@ func (e *expander) roots(path string) *x509.CertPool {
 
 // networks reads addresses and ranges, of which a placeholder may hold several.
 func (e *expander) networks(values []string) (accounts.Networks, error) {
-	networks, err := accounts.ParseNetworks(strings.Fields(strings.Join(e.list("addresses", values), " ")))
-	if len(networks) == 0 && len(values) > 0 {
-		err = cmp.Or(err, errors.New("the list of addresses is blank"))
+	words := strings.Fields(strings.Join(e.list("addresses", values), " "))
+	if e.err != nil {
+		return nil, e.err
 	}
-	return networks, cmp.Or(e.err, err)
+	networks, err := accounts.ParseNetworks(words)
+	if err != nil {
+		return nil, err
+	}
+	if len(networks) == 0 && len(values) > 0 {
+		return nil, errors.New("the list of addresses is blank")
+	}
+	return networks, nil
 }
 
 func checkNetwork(text string) error {

@@ -10,13 +10,14 @@ import (
 	"github.com/gatehouse/gatehouse/internal/gateway"
 )
 
-// gateways has one for each open store. The old and the new config run together
-// during a reload, and a bbolt file can be opened only once.
+// gateways has one sharedGateway for each open store. The old and the new config run
+// together during a reload, and a bbolt file can be opened only once.
 var gateways = caddy.NewUsagePool()
 
-// A sharedGateway decides when a config takes effect. That kills tokens, so it
-// must wait until the reload can no longer fail, as when another app finds its
-// port taken. Caddy stops the old config only then.
+// A sharedGateway decides when a config takes effect. Taking effect can revoke tokens,
+// so it must wait until the reload can no longer fail, as it does when another app finds
+// its port taken. Caddy stops the old config only after that point. So a new config is
+// first proposed, and is adopted when the current one is retired.
 type sharedGateway struct {
 	*gateway.Gateway
 	key string
@@ -27,6 +28,7 @@ type sharedGateway struct {
 	ready             chan struct{}
 }
 
+// joinGateway returns the gateway for a store, and opens the store if no config uses it yet.
 func joinGateway(module StoreModule) (*sharedGateway, error) {
 	key := caddy.GetModuleID(module) + " " + module.StoreKey()
 	value, _, err := gateways.LoadOrNew(key, func() (caddy.Destructor, error) {
@@ -42,6 +44,7 @@ func joinGateway(module StoreModule) (*sharedGateway, error) {
 	return value.(*sharedGateway), nil
 }
 
+// propose checks a config against the store, and keeps it for adopt.
 func (s *sharedGateway) propose(config *gateway.Config) error {
 	if err := s.Vet(config); err != nil {
 		return err
@@ -52,7 +55,8 @@ func (s *sharedGateway) propose(config *gateway.Config) error {
 	return nil
 }
 
-// adoptFirst is for a config with none before it, once all its apps have started.
+// adoptFirst adopts the proposed config if there is no current one to retire. It is
+// called once all of that config's apps have started.
 func (s *sharedGateway) adoptFirst() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -61,6 +65,8 @@ func (s *sharedGateway) adoptFirst() {
 	}
 }
 
+// retire is called when Caddy stops a config. If it is the proposed one, the reload has
+// failed. If it is the current one, the reload has succeeded.
 func (s *sharedGateway) retire(config *gateway.Config) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -71,6 +77,7 @@ func (s *sharedGateway) retire(config *gateway.Config) {
 	}
 }
 
+// adopt puts the proposed config into effect. The caller holds mu.
 func (s *sharedGateway) adopt() {
 	if s.proposed == nil {
 		return
@@ -82,6 +89,7 @@ func (s *sharedGateway) adopt() {
 	}
 }
 
+// leave retires a config, and closes the store if no other config uses it.
 func (s *sharedGateway) leave(config *gateway.Config) error {
 	s.retire(config)
 	_, err := gateways.Delete(s.key)

@@ -1,7 +1,6 @@
 package caddymodule
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -51,19 +50,32 @@ func (s *BoltStore) Provision(caddy.Context) error {
 		return errors.New("only a shell knows ~; write {env.HOME} in its place")
 	}
 	var e expander
-	path, err := filepath.Abs(cmp.Or(e.text("file", s.File), filepath.Join(caddy.AppDataDir(), "gatehouse", "gatehouse.db")))
+	file := e.text("file", s.File)
+	if e.err != nil {
+		return e.err
+	}
+	if file == "" {
+		file = filepath.Join(caddy.AppDataDir(), "gatehouse", "gatehouse.db")
+	}
+	path, err := filepath.Abs(file)
+	if err != nil {
+		return err
+	}
 	s.path = withoutLinks(path)
-	return cmp.Or(e.err, err)
+	return nil
 }
 
-// withoutLinks gives a file one name, before it exists and after.
+// withoutLinks resolves the symbolic links in a path whose last parts may not exist
+// yet. The result is the same before and after the file is created.
 func withoutLinks(path string) string {
 	if resolved, err := filepath.EvalSymlinks(path); err == nil {
 		return resolved
-	} else if parent := filepath.Dir(path); parent != path {
-		return filepath.Join(withoutLinks(parent), filepath.Base(path))
 	}
-	return path
+	parent := filepath.Dir(path)
+	if parent == path {
+		return path
+	}
+	return filepath.Join(withoutLinks(parent), filepath.Base(path))
 }
 
 // StoreKey implements StoreModule.
@@ -115,13 +127,20 @@ func (*RedisStore) CaddyModule() caddy.ModuleInfo {
 func (s *RedisStore) Provision(ctx caddy.Context) error {
 	var e expander
 	s.config = redis.Config{
-		URLs: e.list("urls", s.URLs), Sentinel: e.text("sentinel", s.Sentinel), Password: e.text("password", s.Password),
-		Prefix: e.text("prefix", s.Prefix), Roots: e.roots(s.CA), Logger: ctx.Slogger(),
+		URLs:     e.list("urls", s.URLs),
+		Sentinel: e.text("sentinel", s.Sentinel),
+		Password: e.text("password", s.Password),
+		Prefix:   e.text("prefix", s.Prefix),
+		Roots:    e.roots(s.CA),
+		Logger:   ctx.Slogger(),
 	}
 	if e.err != nil {
 		return e.err
 	}
-	s.key = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q %q %q %q %q", s.config.URLs, s.config.Sentinel, s.config.Password, s.config.Prefix, e.file("ca", s.CA))))
+	// The key is a hash, so that it holds no password.
+	settings := fmt.Appendf(nil, "%q %q %q %q %q",
+		s.config.URLs, s.config.Sentinel, s.config.Password, s.config.Prefix, e.file("ca", s.CA))
+	s.key = fmt.Sprintf("%x", sha256.Sum256(settings))
 	return s.config.Validate()
 }
 
@@ -142,7 +161,8 @@ func (s *RedisStore) OpenStore() (tokenstore.Store, error) { return redis.Open(s
 func (s *RedisStore) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
 	head := d.Token()
-	if s.URLs = d.RemainingArgs(); len(s.URLs) == 0 {
+	s.URLs = d.RemainingArgs()
+	if len(s.URLs) == 0 {
 		return d.Err("write `store redis <url>...`, such as redis://localhost:6379")
 	}
 	err := parseBlock(d, "store redis",
@@ -151,8 +171,11 @@ func (s *RedisStore) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		text("ca <pem file>", &s.CA),
 		text("prefix <text>", &s.Prefix),
 	)
-	if err != nil || hasPlaceholder(append([]string{s.Prefix}, s.URLs...)...) {
+	if err != nil {
 		return err
+	}
+	if hasPlaceholder(s.Prefix) || hasPlaceholder(s.URLs...) {
+		return nil // Provision checks them
 	}
 	return at(head, redis.Config{URLs: s.URLs, Sentinel: s.Sentinel, Prefix: s.Prefix}.Validate())
 }

@@ -15,16 +15,16 @@ import (
 
 // A setting is one kind of line in a Caddyfile block.
 type setting struct {
-	// usage starts with its name, and is what a mistake is answered with.
+	// usage starts with the setting's name. It is shown when the arguments are wrong.
 	usage      string
 	repeatable bool
-	// parse finds the dispenser on the name.
+	// parse is called with the dispenser on the setting's name.
 	parse func(*caddyfile.Dispenser) error
 }
 
 func (s setting) name() string { return strings.Fields(s.usage)[0] }
 
-// errUsage is answered with the setting's usage.
+// errUsage makes parseBlock report the setting's usage.
 var errUsage = errors.New("wrong arguments")
 
 // placed is an error that names its line.
@@ -32,7 +32,7 @@ type placed struct{ error }
 
 func (p placed) Unwrap() error { return p.error }
 
-// at gives an error the place of a token, unless it has one.
+// at adds a token's file and line to an error, unless it already has them. err may be nil.
 func at(token caddyfile.Token, err error) error {
 	if _, ok := errors.AsType[placed](err); ok || err == nil {
 		return err
@@ -42,6 +42,7 @@ func at(token caddyfile.Token, err error) error {
 	return placed{d.WrapErr(err)}
 }
 
+// parseBlock reads a block whose lines are the given settings. block names it in errors.
 func parseBlock(d *caddyfile.Dispenser, block string, settings ...setting) error {
 	seen := map[string]int{}
 	for nesting := d.Nesting(); d.NextBlock(nesting); {
@@ -58,19 +59,22 @@ func parseBlock(d *caddyfile.Dispenser, block string, settings ...setting) error
 			return at(head, fmt.Errorf("%s is set in line %d already; keep one", head.Text, line))
 		}
 		seen[head.Text] = head.Line
-		if err := settings[i].parse(d); errors.Is(err, errUsage) {
+		err := settings[i].parse(d)
+		if errors.Is(err, errUsage) {
 			return at(head, fmt.Errorf("write `%s`", settings[i].usage))
-		} else if err != nil {
+		}
+		if err != nil {
 			return at(head, err)
 		}
 	}
 	return nil
 }
 
-// arguments reads the rest of a line, which opens no block and has no empty word:
-// that is what an unset {$VARIABLE} in quotes leaves.
+// arguments reads the rest of a line. It refuses a line that opens a block, and an empty
+// argument, which is what an unset {$VARIABLE} in quotes leaves.
 func arguments(d *caddyfile.Dispenser, least, most int) ([]string, error) {
-	args, line := d.RemainingArgs(), d.Line()
+	args := d.RemainingArgs()
+	line := d.Line()
 	opensBlock := false
 	if d.Next() {
 		opensBlock = d.Val() == "{" && d.Line() == line
@@ -82,23 +86,30 @@ func arguments(d *caddyfile.Dispenser, least, most int) ([]string, error) {
 	return args, nil
 }
 
+// line is a setting with a number of arguments in a range. If there is no upper limit,
+// the line may be repeated.
 func line(usage string, least, most int, set func(args []string) error) setting {
-	return setting{usage: usage, repeatable: most == math.MaxInt, parse: func(d *caddyfile.Dispenser) error {
-		args, err := arguments(d, least, most)
-		if err != nil {
-			return err
-		}
-		return set(args)
-	}}
+	return setting{
+		usage:      usage,
+		repeatable: most == math.MaxInt,
+		parse: func(d *caddyfile.Dispenser) error {
+			args, err := arguments(d, least, most)
+			if err != nil {
+				return err
+			}
+			return set(args)
+		},
+	}
 }
 
-// checked runs the checks on each argument whose value is known by now.
+// checked runs the checks on each argument that has no placeholder.
 func checked(args []string, checks []func(string) error) error {
 	for _, arg := range args {
+		if hasPlaceholder(arg) {
+			continue
+		}
 		for _, check := range checks {
-			if hasPlaceholder(arg) {
-				continue
-			} else if err := check(arg); err != nil {
+			if err := check(arg); err != nil {
 				return err
 			}
 		}
@@ -106,6 +117,7 @@ func checked(args []string, checks []func(string) error) error {
 	return nil
 }
 
+// text is a setting with one argument.
 func text(usage string, target *string, checks ...func(string) error) setting {
 	return line(usage, 1, 1, func(args []string) error {
 		*target = args[0]
@@ -121,6 +133,7 @@ func list(usage string, target *[]string, checks ...func(string) error) setting 
 	})
 }
 
+// flag is a setting without arguments.
 func flag(name string, target *bool) setting {
 	return line(name, 0, 0, func([]string) error {
 		*target = true
@@ -128,6 +141,7 @@ func flag(name string, target *bool) setting {
 	})
 }
 
+// value is a setting with one argument, which parse converts.
 func value[T any](usage string, target *T, parse func(string) (T, error)) setting {
 	return line(usage, 1, 1, func(args []string) (err error) {
 		*target, err = parse(args[0])
@@ -137,13 +151,17 @@ func value[T any](usage string, target *T, parse func(string) (T, error)) settin
 
 // named is a block with a name, such as `technician alice { … }`.
 func named(usage string, parse func(d *caddyfile.Dispenser, name string) error) setting {
-	return setting{usage: usage, repeatable: true, parse: func(d *caddyfile.Dispenser) error {
-		args := d.RemainingArgs()
-		if len(args) != 1 || args[0] == "" {
-			return errUsage
-		}
-		return parse(d, args[0])
-	}}
+	return setting{
+		usage:      usage,
+		repeatable: true,
+		parse: func(d *caddyfile.Dispenser) error {
+			args := d.RemainingArgs()
+			if len(args) != 1 || args[0] == "" {
+				return errUsage
+			}
+			return parse(d, args[0])
+		},
+	}
 }
 
 func parseDuration(text string) (caddy.Duration, error) {
