@@ -47,12 +47,12 @@ type Account struct {
 
 	// The rest is of format 2: see [Extended].
 
-	// Allow, if it has any, has the only addresses that the account works from.
+	// Allow has the IP ranges that the account may be used from. Empty means any.
 	Allow []netip.Prefix `json:"allow,omitempty"`
 	// Pins say who the account's holder is at each provider and domain.
 	Pins []Pin `json:"pins,omitempty"`
-	// Revoked is when its tokens were last killed. What a provider issued until then
-	// is refused.
+	// Revoked is when its tokens were last revoked. A provider's token that was issued
+	// until then is refused.
 	Revoked time.Time `json:"revoked,omitzero"`
 }
 
@@ -71,18 +71,20 @@ type Pin struct {
 	Subject string `json:"subject"`
 	// Audience is set if the provider may give other clients another subject.
 	Audience string `json:"audience,omitempty"`
-	// For is the folded email or login that the account had. The pin goes with it.
+	// For is the folded email or login that the account had when it was pinned. The pin
+	// is dropped when that changes.
 	For string `json:"for"`
 }
 
-// Key returns what finds the pinned account. No folded text can be the same.
+// Key returns the key under which the pinned account is found. It has upper-case
+// letters, so it cannot equal a folded name, email or login.
 func (p Pin) Key() string {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q", cmp.Or(p.Issuer, p.Provider), p.Claim, p.Subject))
 	return "PIN:" + hex.EncodeToString(sum[:16])
 }
 
-// A Credential is one way into an account. Tokens live no longer than the
-// credential that obtained them.
+// A Credential is one password or secret of an account. Tokens live no longer than
+// the credential that obtained them.
 type Credential struct {
 	// ID is a fingerprint, which changes when the password or secret does.
 	ID string `json:"id"`
@@ -90,7 +92,7 @@ type Credential struct {
 	Hash string `json:"hash,omitempty"`
 	// Expires is when a rotated secret's grace ends, if not zero.
 	Expires time.Time `json:"expires,omitzero"`
-	// Epochs are those whose tokens are good. New tokens get the first.
+	// Epochs are the epochs whose tokens are valid. New tokens get the first.
 	Epochs []Epoch `json:"epochs,omitempty"`
 }
 

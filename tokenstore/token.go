@@ -13,8 +13,8 @@ type TokenID [12]byte
 // String returns the ID in hexadecimal.
 func (id TokenID) String() string { return hex.EncodeToString(id[:]) }
 
-// An Epoch is a random number that ties tokens to a credential. Taking it off
-// the credential kills them all at once and for good.
+// An Epoch is a random number that ties tokens to a credential. Removing it from the
+// credential revokes them all, at once and permanently.
 type Epoch uint64
 
 // A Token is what is known about a token that was handed out. Its times are
@@ -27,8 +27,8 @@ type Token struct {
 	Epoch   Epoch
 	// Method is how the account signed in, and Address from where.
 	Method, Address string
-	// Provider is the name of the SSO provider that vouched for the account, and
-	// Groups those of its groups there that map to roles.
+	// Provider is the name of the SSO provider that authenticated the account. Groups
+	// are the account's groups there that map to roles.
 	Provider string
 	Groups   []string
 
@@ -41,7 +41,7 @@ type Token struct {
 	// A Narrowed token has only those of its account's roles that are in Roles.
 	Narrowed bool
 	Roles    []string
-	// Audience is that of the only directives at which it works.
+	// Audience, if set, limits the token to directives with the same audience.
 	Audience string
 	// Backend is the URL of the backend that made the token. It works only at
 	// directives that relay to that one.

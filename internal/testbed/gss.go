@@ -87,7 +87,8 @@ func NTLMEnv(t testing.TB, domain, user, password string) []string {
 		Skip(t, "gss-ntlmssp is not installed; scripts/test installs it")
 	}
 	dir := t.TempDir()
-	users, conf := filepath.Join(dir, "users"), filepath.Join(dir, "krb5.conf")
+	users := filepath.Join(dir, "users")
+	conf := filepath.Join(dir, "krb5.conf")
 	mustWrite(t, users, domain+":"+user+":"+password+"\n")
 	mustWrite(t, conf, krb5Conf("NONE.TEST", Address(Port(t)), ""))
 	return append(os.Environ(), "NTLM_USER_FILE="+users, "NTLMUSER="+user, "LC_ALL=C.UTF-8",
@@ -141,7 +142,8 @@ func (c *GSSClient) call(t testing.TB, verb string, data []byte) (state string, 
 		t.Fatalf("the GSS-API client stopped: %v", err)
 	}
 	state, encoded, _ := strings.Cut(strings.TrimSpace(line), " ")
-	if result, err = base64.StdEncoding.DecodeString(encoded); err != nil {
+	result, err = base64.StdEncoding.DecodeString(encoded)
+	if err != nil {
 		t.Fatal(err)
 	}
 	return state, result

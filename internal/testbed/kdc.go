@@ -27,7 +27,8 @@ func StartKDC(t testing.TB) *KDC {
 // StartRealm starts a realm that uses one encryption type.
 func StartRealm(t testing.TB, realm, encryption string) *KDC {
 	t.Helper()
-	dir, address := t.TempDir(), Address(Port(t))
+	dir := t.TempDir()
+	address := Address(Port(t))
 	k := &KDC{Realm: realm, Keytab: filepath.Join(dir, "http.keytab"), dir: dir}
 	mustWrite(t, k.conf(), krb5Conf(realm, address, "allow_rc4 = true\n permitted_enctypes = "+encryption))
 	mustWrite(t, filepath.Join(dir, "kdc.conf"), fmt.Sprintf(`[kdcdefaults]

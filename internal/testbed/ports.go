@@ -14,7 +14,11 @@ import (
 // connection takes one before its server starts. Packages are tested at once, each
 // in a process of its own, so a process hands out ports only from blocks that it
 // has claimed, by listening on their first port until it ends.
-const firstPort, lastPort, portBlock = 10_000, 32_000, 100
+const (
+	firstPort = 10_000
+	lastPort  = 32_000
+	portBlock = 100
+)
 
 var ports = struct {
 	sync.Mutex
@@ -31,11 +35,12 @@ func Port(t testing.TB) int {
 		port := ports.next
 		listener, err := net.Listen("tcp", Address(port))
 		ports.next++
-		switch first := port%portBlock == 0; {
-		case first && err == nil:
+		startsBlock := port%portBlock == 0
+		switch {
+		case startsBlock && err == nil:
 			ports.claims = append(ports.claims, listener)
-		case first:
-			ports.next = port + portBlock
+		case startsBlock:
+			ports.next = port + portBlock // another process has this block
 		case err == nil && listener.Close() == nil:
 			return port
 		}

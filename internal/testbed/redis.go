@@ -76,11 +76,16 @@ func (s redisSite) server(config ...string) *Redis {
 
 func (s redisSite) start(config []string, flags ...string) *Redis {
 	s.t.Helper()
-	dir, port := s.t.TempDir(), Port(s.t)
+	dir := s.t.TempDir()
+	port := Port(s.t)
 	r := &Redis{
-		Address: Address(port), Roots: s.roots, CAFile: s.pemFile,
-		t: s.t, port: strconv.Itoa(port), password: s.options.Password,
-		args: append([]string{filepath.Join(dir, "redis.conf")}, flags...),
+		Address:  Address(port),
+		Roots:    s.roots,
+		CAFile:   s.pemFile,
+		t:        s.t,
+		port:     strconv.Itoa(port),
+		password: s.options.Password,
+		args:     append([]string{filepath.Join(dir, "redis.conf")}, flags...),
 	}
 	lines := []string{"bind 127.0.0.1", "dir " + strconv.Quote(dir), "port " + r.port}
 	if s.options.TLS {
@@ -129,10 +134,16 @@ func (r *Redis) Restart() {
 // Try runs a command as the default user, on a connection of its own.
 func (r *Redis) Try(command ...string) rueidis.RedisResult {
 	option := rueidis.ClientOption{
-		InitAddress: []string{r.Address}, Password: r.password,
-		ForceSingleClient: true, DisableCache: true, DisableRetry: true, PipelineMultiplex: -1,
-		ClientSetInfo: rueidis.DisableClientSetInfo, RingScaleEachConn: 1,
-		ReadBufferEachConn: 4096, WriteBufferEachConn: 4096,
+		InitAddress:         []string{r.Address},
+		Password:            r.password,
+		ForceSingleClient:   true,
+		DisableCache:        true,
+		DisableRetry:        true,
+		PipelineMultiplex:   -1,
+		ClientSetInfo:       rueidis.DisableClientSetInfo,
+		RingScaleEachConn:   1,
+		ReadBufferEachConn:  4096,
+		WriteBufferEachConn: 4096,
 	}
 	if r.Roots != nil {
 		option.TLSConfig = &tls.Config{RootCAs: r.Roots}

@@ -64,7 +64,8 @@ func (c *RedisCluster) AddMaster() *Redis {
 // master has been killed or frozen for two seconds. Call it before any failover.
 func (c *RedisCluster) AddReplica(master *Redis) *Redis {
 	c.site.t.Helper()
-	replica, id := c.join(), master.clusterID()
+	replica := c.join()
+	id := master.clusterID()
 	Eventually(c.site.t, "the new node knows its master", func() bool {
 		return replica.Try("CLUSTER", "REPLICATE", id).Error() == nil
 	})
@@ -100,7 +101,8 @@ func (c *RedisCluster) Owner(key string) *Redis {
 // called the slot stays in migration, so that clients are redirected by ASK.
 func (c *RedisCluster) MoveSlot(key string) (finish func()) {
 	c.site.t.Helper()
-	return c.MoveSlotTo(key, c.Masters[(slices.Index(c.Masters, c.Owner(key))+1)%len(c.Masters)])
+	owner := slices.Index(c.Masters, c.Owner(key))
+	return c.MoveSlotTo(key, c.Masters[(owner+1)%len(c.Masters)])
 }
 
 // MoveSlotTo is MoveSlot to a given master.

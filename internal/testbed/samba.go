@@ -94,7 +94,8 @@ func (s *Samba) Start(t testing.TB) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s.process, s.stdin = Start(s.owner, cmd), stdin
+	s.process = Start(s.owner, cmd)
+	s.stdin = stdin
 	s.owner.Cleanup(func() { s.Stop(s.owner) })
 	awaitServer(t, "samba", s.process, func() bool {
 		time.Sleep(100 * time.Millisecond) // each look costs a process

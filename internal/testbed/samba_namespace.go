@@ -108,7 +108,8 @@ func InSamba(t *testing.T, body func(t *testing.T, dc *Samba)) {
 		args = append(args, "-test.gocoverdir="+coverage)
 	}
 	cmd := exec.CommandContext(t.Context(), enter[0], args...)
-	cmd.Env, cmd.WaitDelay = append(os.Environ(), sambaDirVariable+"="+dir), time.Second
+	cmd.Env = append(os.Environ(), sambaDirVariable+"="+dir)
+	cmd.WaitDelay = time.Second
 	output, err := cmd.CombinedOutput()
 	t.Logf("beside Samba:\n%s", output)
 	switch {

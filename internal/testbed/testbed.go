@@ -59,7 +59,9 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
 	SkipIfShort(t)
 	p := &Process{Cmd: cmd, exited: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = p, p, time.Second
+	cmd.Stdout = p
+	cmd.Stderr = p
+	cmd.WaitDelay = time.Second
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}

@@ -32,8 +32,13 @@ func (s *subject) finds(t *testing.T, key, name string) {
 
 func accountsAreFoundByEveryKey(t *testing.T, s *subject) {
 	account := tokenstore.Account{
-		Name: "Zoë {x}*", Type: tokenstore.Technician, Email: "Zoe@Example.com", Login: `CORP\zoe`,
-		Roles: []string{"a", "b"}, Disabled: true, Groups: []string{"staff"},
+		Name:        "Zoë {x}*",
+		Type:        tokenstore.Technician,
+		Email:       "Zoe@Example.com",
+		Login:       `CORP\zoe`,
+		Roles:       []string{"a", "b"},
+		Disabled:    true,
+		Groups:      []string{"staff"},
 		Credentials: []tokenstore.Credential{{ID: "c", Hash: "h", Expires: s.now.UTC(), Epochs: []tokenstore.Epoch{1<<64 - 1, 2}}},
 	}
 	must(t, s.commit(t, []tokenstore.Account{account}))

@@ -23,7 +23,8 @@ func (s *subject) settle(t *testing.T, counter tokenstore.Counter, attempt uint6
 }
 
 func failuresBlockForTheirWindow(t *testing.T, s *subject) {
-	counter, start := tokenstore.Counter{Group: "g", Key: "k", Limit: 3, Window: 15 * time.Minute}, s.now
+	counter := tokenstore.Counter{Group: "g", Key: "k", Limit: 3, Window: 15 * time.Minute}
+	start := s.now
 	for attempt := range uint64(20) {
 		equal(t, s.reserve(t, counter, attempt).Granted, true)
 		equal(t, s.settle(t, counter, attempt, false), false)

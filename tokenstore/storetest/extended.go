@@ -30,7 +30,8 @@ func restrictedTokensComeBackWhole(t *testing.T, s *subject) {
 		func(k *tokenstore.Token) { k.Backend = "https://backend.example/api" },
 		func(k *tokenstore.Token) { k.Rule, k.Provider, k.Groups = "0a1b", "ci", []string{"abob", ""} },
 	} {
-		issued, put := s.token(2*i, 1, time.Hour), s.token(2*i+1, 1, time.Hour)
+		issued := s.token(2*i, 1, time.Hour)
+		put := s.token(2*i+1, 1, time.Hour)
 		restrict(&issued)
 		restrict(&put)
 		must(t, s.Issue(t.Context(), issued, roomy(1)))
@@ -55,8 +56,12 @@ func restrictedTokensComeBackWhole(t *testing.T, s *subject) {
 func keysThatNeverExpire(t *testing.T, s *subject) {
 	optional[tokenstore.Extended](t, s)
 	never := time.UnixMilli(time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC).UnixMilli())
-	issued, put := s.token(1, 1, 0), s.token(2, 1, 0)
-	issued.Name, issued.Expires, put.Name, put.Expires = "a", never, "b", never
+	issued := s.token(1, 1, 0)
+	put := s.token(2, 1, 0)
+	issued.Name = "a"
+	issued.Expires = never
+	put.Name = "b"
+	put.Expires = never
 	must(t, s.Issue(t.Context(), issued, roomy(1)))
 	must(t, s.PutTokens(t.Context(), []tokenstore.Token{put}))
 	s.now = s.now.Add(100 * year)
@@ -71,7 +76,9 @@ func keysThatNeverExpire(t *testing.T, s *subject) {
 func restrictedAccountsComeBackWhole(t *testing.T, s *subject) {
 	optional[tokenstore.Extended](t, s)
 	plain := tokenstore.Account{
-		Name: "Ann", Type: tokenstore.Technician, Email: "ann@example.com",
+		Name:        "Ann",
+		Type:        tokenstore.Technician,
+		Email:       "ann@example.com",
 		Credentials: []tokenstore.Credential{{ID: "c", Epochs: []tokenstore.Epoch{1<<64 - 1}}},
 	}
 	account := plain
@@ -100,7 +107,14 @@ func restrictedAccountsComeBackWhole(t *testing.T, s *subject) {
 
 func pinsFindTheirAccount(t *testing.T, s *subject) {
 	optional[tokenstore.Extended](t, s)
-	pin := tokenstore.Pin{Provider: "corp", Issuer: "https://id.example", Claim: "sub", Subject: "1", Audience: "app", For: "a@x"}
+	pin := tokenstore.Pin{
+		Provider: "corp",
+		Issuer:   "https://id.example",
+		Claim:    "sub",
+		Subject:  "1",
+		Audience: "app",
+		For:      "a@x",
+	}
 	other := tokenstore.Pin{Provider: "ad", Claim: "SID", Subject: "S-1-5-21-1", For: `ad\a`}
 	account := tokenstore.Account{Name: "a", Email: "a@x", Pins: []tokenstore.Pin{pin, other}}
 	must(t, s.commit(t, []tokenstore.Account{account}))
@@ -118,7 +132,8 @@ func pinsFindTheirAccount(t *testing.T, s *subject) {
 
 func marksTellTheirEnds(t *testing.T, s *subject) {
 	store := optional[tokenstore.Extended](t, s)
-	soon, late := s.now.Add(time.Hour), s.now.Add(10*year)
+	soon := s.now.Add(time.Hour)
+	late := s.now.Add(10 * year)
 	for key, untils := range map[string][]time.Time{"soon": {soon}, "late": {soon, late, soon}} {
 		for _, until := range untils {
 			_, err := s.Mark(t.Context(), key, s.now, until)

@@ -84,8 +84,11 @@ func sameTokens(t *testing.T, got []tokenstore.Token, want ...tokenstore.Token) 
 
 func tokensAreFoundByEpoch(t *testing.T, s *subject) {
 	index := optional[tokenstore.TokenIndex](t, s)
-	issued, put, deleted := s.token(1, 1, time.Hour), s.token(2, 2, time.Hour), s.token(3, 1, time.Hour)
-	moved, other := s.token(4, 1, time.Hour), s.token(5, 3, time.Hour)
+	issued := s.token(1, 1, time.Hour)
+	put := s.token(2, 2, time.Hour)
+	deleted := s.token(3, 1, time.Hour)
+	moved := s.token(4, 1, time.Hour)
+	other := s.token(5, 3, time.Hour)
 	must(t, s.Issue(t.Context(), issued, roomy(1)))
 	must(t, s.PutTokens(t.Context(), []tokenstore.Token{put, deleted, moved, other}))
 	must(t, s.DeleteToken(t.Context(), deleted.ID()))
@@ -128,7 +131,9 @@ func (s *subject) key(n int, life time.Duration) tokenstore.Token {
 
 func keysAreListedUntilTheyExpire(t *testing.T, s *subject) {
 	index := optional[tokenstore.TokenIndex](t, s)
-	short, long, deleted := s.key(1, time.Hour), s.key(2, 100*year), s.key(3, year)
+	short := s.key(1, time.Hour)
+	long := s.key(2, 100*year)
+	deleted := s.key(3, year)
 	must(t, s.Issue(t.Context(), short, roomy(1)))
 	must(t, s.PutTokens(t.Context(), []tokenstore.Token{long, deleted, s.token(4, 1, year)}))
 	must(t, s.DeleteToken(t.Context(), deleted.ID()))

@@ -50,7 +50,8 @@ func ratesKeepFixedWindows(t *testing.T, s *subject) {
 }
 
 func ratesTakeAllOrNothing(t *testing.T, s *subject) {
-	wide, narrow := tokenstore.RateLimit{Key: "wide", Count: 3, Window: 24 * time.Hour}, tokenstore.RateLimit{Key: "narrow", Count: 1, Window: time.Hour}
+	wide := tokenstore.RateLimit{Key: "wide", Count: 3, Window: 24 * time.Hour}
+	narrow := tokenstore.RateLimit{Key: "narrow", Count: 1, Window: time.Hour}
 	unused := tokenstore.RateLimit{Key: "unused", Count: 1 << 40, Window: year}
 	s.takes(t, alice, nil, true)
 	s.takes(t, alice, []tokenstore.RateLimit{wide, narrow}, true, left(2, 24*time.Hour), left(0, time.Hour))
@@ -64,14 +65,26 @@ func ratesTakeAllOrNothing(t *testing.T, s *subject) {
 func ratesKeepApart(t *testing.T, s *subject) {
 	for _, granted := range []bool{true, false} {
 		for _, names := range [][2]string{{"a", "b"}, {"a", ""}, {"ab", ""}, {"a:", "b"}, {"a", ":b"}, {"{a}", "}"}, {"", "ab"}} {
-			s.takes(t, tokenstore.RateSubject{Name: names[0]}, []tokenstore.RateLimit{{Key: names[1], Count: 1, Window: time.Hour}}, granted, left(0, time.Hour))
+			s.takes(t, tokenstore.RateSubject{Name: names[0]}, []tokenstore.RateLimit{{
+				Key:    names[1],
+				Count:  1,
+				Window: time.Hour,
+			}}, granted, left(0, time.Hour))
 		}
 	}
 }
 
 func ratesCannotOvershoot(t *testing.T, s *subject) {
 	rates := optional[tokenstore.Rates](t, s)
-	limits := []tokenstore.RateLimit{{Key: "wide", Count: 100, Window: time.Hour}, {Key: "narrow", Count: 30, Window: time.Hour}}
+	limits := []tokenstore.RateLimit{{
+		Key:    "wide",
+		Count:  100,
+		Window: time.Hour,
+	}, {
+		Key:    "narrow",
+		Count:  30,
+		Window: time.Hour,
+	}}
 	equal(t, race(200, func(int) bool {
 		granted, _, err := rates.Take(t.Context(), alice, limits, s.now)
 		if err != nil {

@@ -99,8 +99,13 @@ func (s *subject) reports(t *testing.T, want tokenstore.Change, write func() err
 
 func (s *subject) token(n int, epoch tokenstore.Epoch, life time.Duration) tokenstore.Token {
 	return tokenstore.Token{
-		Hash: sha256.Sum256([]byte(strconv.Itoa(n))), Account: "alice", Epoch: epoch,
-		Method: "password", Address: "192.0.2.1", Issued: s.now, Expires: s.now.Add(life),
+		Hash:    sha256.Sum256([]byte(strconv.Itoa(n))),
+		Account: "alice",
+		Epoch:   epoch,
+		Method:  "password",
+		Address: "192.0.2.1",
+		Issued:  s.now,
+		Expires: s.now.Add(life),
 	}
 }
 

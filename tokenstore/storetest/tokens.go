@@ -28,7 +28,9 @@ func (s *subject) counts(t *testing.T, want int, epochs ...tokenstore.Epoch) {
 
 func tokensComeBackWhole(t *testing.T, s *subject) {
 	token := s.token(1, 1<<64-1, time.Hour)
-	token.Account, token.Provider, token.Groups = "zoë {a}*", "corp", []string{"Help desk", "", "a,b\x00"}
+	token.Account = "zoë {a}*"
+	token.Provider = "corp"
+	token.Groups = []string{"Help desk", "", "a,b\x00"}
 	_, err := s.Token(t.Context(), token.ID())
 	fails(t, err, tokenstore.ErrNotFound)
 	must(t, s.Issue(t.Context(), token, roomy(token.Epoch)))
@@ -36,7 +38,8 @@ func tokensComeBackWhole(t *testing.T, s *subject) {
 }
 
 func deletingIsReported(t *testing.T, s *subject) {
-	token, other := s.token(1, 1, time.Hour), s.token(2, 1, time.Hour)
+	token := s.token(1, 1, time.Hour)
+	other := s.token(2, 1, time.Hour)
 	must(t, s.Issue(t.Context(), token, roomy(1)))
 	must(t, s.Issue(t.Context(), other, roomy(1)))
 	s.holds(t, token)
@@ -52,7 +55,8 @@ func putTokensReplaces(t *testing.T, s *subject) {
 	token := s.token(1, 1, time.Hour)
 	must(t, s.Issue(t.Context(), token, roomy(1)))
 	s.holds(t, token)
-	token.Epoch, token.Expires = 2, s.now.Add(3*time.Hour)
+	token.Epoch = 2
+	token.Expires = s.now.Add(3 * time.Hour)
 	s.reports(t, tokenstore.Change{Token: token.ID()}, func() error {
 		return s.PutTokens(t.Context(), []tokenstore.Token{token, s.token(2, 2, 3*time.Hour)})
 	})
@@ -63,7 +67,8 @@ func putTokensReplaces(t *testing.T, s *subject) {
 
 func quotaCountsLiveTokens(t *testing.T, s *subject) {
 	quota := tokenstore.Quota{Epochs: []tokenstore.Epoch{1, 2}, Limit: 3}
-	short, long := s.token(1, 1, time.Hour), s.token(2, 2, 9*time.Hour)
+	short := s.token(1, 1, time.Hour)
+	long := s.token(2, 2, 9*time.Hour)
 	for _, token := range []tokenstore.Token{short, long, s.token(3, 1, 9*time.Hour)} {
 		must(t, s.Issue(t.Context(), token, quota))
 	}
@@ -101,7 +106,8 @@ func pagesCoverEveryToken(t *testing.T, s *subject) {
 		want[tokens[i].ID()] = 1
 	}
 	must(t, s.PutTokens(t.Context(), tokens))
-	got, pages := map[tokenstore.TokenID]int{}, 0
+	got := map[tokenstore.TokenID]int{}
+	pages := 0
 	for cursor := ""; cursor != "" || pages == 0; pages++ {
 		page, next, err := s.ListTokens(t.Context(), cursor, 40)
 		must(t, err)

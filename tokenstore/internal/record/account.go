@@ -11,22 +11,22 @@ import (
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-// Sealed is the type of an account to a reader that does not know all of its
-// restrictions. No release lets an account of such a type be edited or enabled,
-// and the text shows in their lists and errors.
+// Sealed is the type that an account has for a reader that does not know all of its
+// restrictions. No release lets an account of an unknown type be edited or enabled,
+// and every release shows this text in its lists and errors.
 const Sealed tokenstore.Type = "needs a newer Gatehouse"
 
 // DecodeAccount reads an account's JSON. One with an unknown field comes back sealed.
 func DecodeAccount(data []byte) (account tokenstore.Account, err error) {
-	whole, err := DecodeJSON(data, &account)
-	if err == nil && !whole {
+	understood, err := DecodeJSON(data, &account)
+	if err == nil && !understood {
 		account = Seal(account)
 	}
 	return account, err
 }
 
-// DecodeJSON reports whether into has a place for every field of data.
-func DecodeJSON[T any](data []byte, into *T) (whole bool, err error) {
+// DecodeJSON decodes data, and reports whether into has a place for every field of it.
+func DecodeJSON[T any](data []byte, into *T) (understood bool, err error) {
 	strict := json.NewDecoder(bytes.NewReader(data))
 	strict.DisallowUnknownFields()
 	if strict.Decode(into) == nil && len(bytes.TrimSpace(data[strict.InputOffset():])) == 0 {
@@ -35,25 +35,29 @@ func DecodeJSON[T any](data []byte, into *T) (whole bool, err error) {
 	return false, json.Unmarshal(data, into)
 }
 
-// Seal returns an account as one that proves nobody. Its epochs go too, because a
-// config has the last word on whether a declared account is disabled.
+// Seal returns a copy of an account that nobody can use. Its epochs are dropped too,
+// because the config, and not the store, decides whether a declared account is disabled.
 func Seal(account tokenstore.Account) tokenstore.Account {
-	account.Type, account.Disabled, account.Credentials = Sealed, true, slices.Clone(account.Credentials)
+	account.Type = Sealed
+	account.Disabled = true
+	account.Credentials = slices.Clone(account.Credentials)
 	for i := range account.Credentials {
 		account.Credentials[i].Epochs = nil
 	}
 	return account
 }
 
-// CheckSealed returns an error unless next is the sealed account old, or that with
-// fewer credentials or another time of revocation. Taking access away is the one
-// change that cannot lift a restriction.
+// CheckSealed returns an error unless next differs from the sealed account old only by
+// having fewer credentials or another time of revocation. Those changes only take
+// access away, so they cannot lift a restriction that this release does not know.
 func CheckSealed(old, next tokenstore.Account) error {
 	allowed := old
-	allowed.Credentials, allowed.Revoked = next.Credentials, next.Revoked
-	if reflect.DeepEqual(next, allowed) && !slices.ContainsFunc(next.Credentials, func(c tokenstore.Credential) bool {
+	allowed.Credentials = next.Credentials
+	allowed.Revoked = next.Revoked
+	isNew := func(c tokenstore.Credential) bool {
 		return !slices.ContainsFunc(old.Credentials, func(known tokenstore.Credential) bool { return reflect.DeepEqual(c, known) })
-	}) {
+	}
+	if reflect.DeepEqual(next, allowed) && !slices.ContainsFunc(next.Credentials, isNew) {
 		return nil
 	}
 	return fmt.Errorf("the account %q has restrictions that this Gatehouse cannot read; change it with the newer one that wrote them, or remove it", old.Name)
@@ -84,7 +88,7 @@ func patch(data []byte, name string, change func(old []byte) ([]byte, error)) ([
 	return json.Marshal(fields)
 }
 
-// withoutEpochs returns those of the credentials in data that are to be kept.
+// withoutEpochs returns the JSON of the credentials to be kept, without their epochs.
 func withoutEpochs(data []byte, kept []tokenstore.Credential) ([]byte, error) {
 	if data == nil {
 		return nil, nil
@@ -93,9 +97,15 @@ func withoutEpochs(data []byte, kept []tokenstore.Credential) ([]byte, error) {
 	if err := json.Unmarshal(data, &credentials); err != nil {
 		return nil, err
 	}
-	return json.Marshal(slices.DeleteFunc(credentials, func(fields map[string]json.RawMessage) bool {
-		delete(fields, "epochs")
+	credentials = slices.DeleteFunc(credentials, func(fields map[string]json.RawMessage) bool {
 		var id string
-		return json.Unmarshal(fields["id"], &id) != nil || !slices.ContainsFunc(kept, func(c tokenstore.Credential) bool { return c.ID == id })
-	}))
+		if err := json.Unmarshal(fields["id"], &id); err != nil {
+			return true
+		}
+		return !slices.ContainsFunc(kept, func(c tokenstore.Credential) bool { return c.ID == id })
+	})
+	for _, fields := range credentials {
+		delete(fields, "epochs")
+	}
+	return json.Marshal(credentials)
 }

@@ -5,9 +5,10 @@
 // then the account, method, address, provider and each group as a varint length
 // and that many bytes.
 //
-// A restricted token has an empty account there, so a reader of format 1 takes it
-// for nobody's. In place of the groups come its fields, each a tag and a value. A
-// later field needs only a new tag, since one that is unknown has the same effect.
+// A restricted token has an empty account there, so a format 1 reader finds no account
+// for it and refuses it. In place of the groups come its fields, each a tag and a value.
+// A later field needs only a new tag: a reader that meets an unknown one leaves the
+// account empty too.
 package record
 
 import (
@@ -99,7 +100,7 @@ func fieldsOf(t tokenstore.Token) (fields []string) {
 	return fields
 }
 
-// setFields reports whether it knew them all.
+// setFields reads a restricted token's fields into t, and reports whether it knew every tag.
 func setFields(t *tokenstore.Token, fields []string) bool {
 	for _, field := range fields {
 		if field == "" {
@@ -161,17 +162,24 @@ func Decode(id tokenstore.TokenID, data []byte) (tokenstore.Token, error) {
 		return tokenstore.Token{}, errDamaged
 	}
 	t := tokenstore.Token{
-		Epoch:   tokenstore.Epoch(binary.BigEndian.Uint64(data[hashRest:])),
-		Expires: time.UnixMilli(int64(binary.BigEndian.Uint64(data[hashRest+8:]))),
-		Issued:  time.UnixMilli(int64(binary.BigEndian.Uint64(data[hashRest+16:]))),
-		Account: texts[0], Method: texts[1], Address: texts[2], Provider: texts[3],
+		Epoch:    tokenstore.Epoch(binary.BigEndian.Uint64(data[hashRest:])),
+		Expires:  time.UnixMilli(int64(binary.BigEndian.Uint64(data[hashRest+8:]))),
+		Issued:   time.UnixMilli(int64(binary.BigEndian.Uint64(data[hashRest+16:]))),
+		Account:  texts[0],
+		Method:   texts[1],
+		Address:  texts[2],
+		Provider: texts[3],
 	}
-	switch rest := texts[fixedTexts:]; {
+	rest := texts[fixedTexts:]
+	switch {
 	case len(rest) == 0:
 	case t.Account != "":
 		t.Groups = rest
-	case !setFields(&t, rest):
-		t.Account = ""
+	default:
+		understood := setFields(&t, rest)
+		if !understood {
+			t.Account = "" // an unknown restriction makes the token unusable
+		}
 	}
 	copy(t.Hash[:], id[:])
 	copy(t.Hash[idSize:], data[:hashRest])

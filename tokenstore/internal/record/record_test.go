@@ -23,7 +23,12 @@ var (
 // Stores hold these bytes, so they may never change.
 func TestTheBytesOfAToken(t *testing.T) {
 	key := plain
-	key.Name, key.Narrowed, key.Roles, key.Audience, key.Backend, key.Rule = "N", true, []string{"R"}, "A", "B", "L"
+	key.Name = "N"
+	key.Narrowed = true
+	key.Roles = []string{"R"}
+	key.Audience = "A"
+	key.Backend = "B"
+	key.Rule = "L"
 	for want, token := range map[string]tokenstore.Token{
 		head + "\x02al\x03sso\x00\x00\x05staff":                                          plain,
 		head + "\x00\x03sso\x00\x00\x03aal\x06gstaff\x02nN\x01w\x02rR\x02uA\x02bB\x02lL": key,
@@ -51,8 +56,14 @@ func TestTokensComeBackAndHideTheirAccountIfRestricted(t *testing.T) {
 	texts := func() []string { return [][]string{nil, {text()}, {text(), text()}}[random.IntN(3)] }
 	for range 5000 {
 		want := plain
-		want.Account, want.Groups, want.Name, want.Audience, want.Backend, want.Rule = text(), texts(), text(), text(), text(), text()
-		if want.Narrowed = random.IntN(3) == 0; want.Narrowed {
+		want.Account = text()
+		want.Groups = texts()
+		want.Name = text()
+		want.Audience = text()
+		want.Backend = text()
+		want.Rule = text()
+		want.Narrowed = random.IntN(3) == 0
+		if want.Narrowed {
 			want.Roles = texts()
 		}
 		data := Encode(want)
