@@ -64,7 +64,10 @@ func TestRepliesMatchTheOpenAPIDescription(t *testing.T) {
 	hold := func(path, method string, r reply) {
 		t.Helper()
 		status := fmt.Sprint(r.status)
-		described := description.Paths[path][method].Responses[status]
+		described, listed := description.Paths[path][method].Responses[status]
+		if !listed {
+			status = "default"
+		}
 		if described.Ref != "" {
 			described = description.Components.Responses[strings.TrimPrefix(described.Ref, "#/components/responses/")]
 		}
@@ -83,7 +86,7 @@ func TestRepliesMatchTheOpenAPIDescription(t *testing.T) {
 	p, down := startProvider(t), startProvider(t)
 	unverifiable := down.idToken("web")
 	down.down.Store(true)
-	g := start(t, config{app: alice + bob + app + p.block("up", "enroll Support") + down.block("down") + block("limits", "tokens_per_account 1", "body_timeout 1s"), directive: "url https://api.example.com/api"})
+	g := start(t, config{app: alice + bob + app + p.block("up", "enroll Support") + down.block("down") + block("limits", "tokens_per_account 1", "body_timeout 1s"), directive: "url https://api.example.com/api\n" + acceptTickets})
 	signedIn, client := g.signIn("alice", alicePassword), basic("my-app:"+appSecret)
 	token, grant := signedIn.token(), "grant_type=client_credentials"
 	hold("/token", "post", signedIn)
@@ -96,6 +99,9 @@ func TestRepliesMatchTheOpenAPIDescription(t *testing.T) {
 	g.addApplication("job")
 	key := g.createKey("job", "probe", "--role", "")
 	for _, c := range [][3]string{
+		{"/token/ticket", "path=/x", "bearer " + token},
+		{"/token/ticket", "", "bearer " + token},
+		{"/token/ticket", "path=/x"},
 		{"/token", passwordForm("bob", bobPassword) + "&scope=role:admin"},
 		{"/token", passwordForm("bob", bobPassword) + "&scope=role:"},
 		{"/token/introspect", "token=" + key.Token, client},
@@ -121,6 +127,8 @@ func TestRepliesMatchTheOpenAPIDescription(t *testing.T) {
 	} {
 		hold(c[0], "post", g.post("/api"+c[0], c[1], "Authorization", c[2]))
 	}
+	g.cli("account", "set", "job", "--allow", "192.0.2.0/24")
+	hold("/token/ticket", "post", g.askForTicket(key.Token, "/x").is(403))
 	for path, methods := range description.Paths {
 		for method, operation := range methods {
 			for status := range operation.Responses {
