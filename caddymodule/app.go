@@ -115,7 +115,11 @@ func (app *App) Provision(ctx caddy.Context) error {
 	if err := app.build(); err != nil {
 		return err
 	}
-	return metrics.Register(ctx.GetMetricsRegistry())
+	registry := ctx.GetMetricsRegistry()
+	if err := metrics.Register(registry); err != nil {
+		return err
+	}
+	return registry.Register(&gateway.Collector{Gateway: app.startedGateway})
 }
 
 func (app *App) provisionStore(ctx caddy.Context) error {
@@ -208,10 +212,18 @@ func (h startedHandler) Handle(context.Context, caddy.Event) error {
 	return nil
 }
 
+// startedGateway returns nil until the app can serve.
+func (app *App) startedGateway() *gateway.Gateway {
+	if shared := app.shared.Load(); shared != nil && shared.configured.Load() {
+		return shared.Gateway
+	}
+	return nil
+}
+
 // gateway waits briefly until the app can serve.
 func (app *App) gateway(ctx context.Context) (*gateway.Gateway, error) {
-	if shared := app.shared.Load(); shared != nil && shared.configured.Load() {
-		return shared.Gateway, nil
+	if g := app.startedGateway(); g != nil {
+		return g, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, startWait)
 	defer cancel()

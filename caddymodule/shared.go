@@ -1,13 +1,16 @@
 package caddymodule
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
+	"go.uber.org/zap"
 
 	"github.com/gatehouse/gatehouse/internal/gateway"
+	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
 // gateways has one sharedGateway for each open store. The old and the new config run
@@ -83,9 +86,28 @@ func (s *sharedGateway) adopt() {
 		return
 	}
 	s.current, s.proposed = s.proposed, nil
+	if !s.configured.Load() {
+		s.migrateStore()
+	}
 	s.Configure(s.current)
 	if !s.configured.Swap(true) {
 		close(s.ready)
+	}
+}
+
+// migrateStore waits until a config is adopted, so that a start which fails leaves the
+// store as the previous release can read it.
+func (s *sharedGateway) migrateStore() {
+	store, ok := s.Store.(tokenstore.Migrator)
+	if !ok {
+		return
+	}
+	logger := s.current.Logger.With(zap.Int("to_format", tokenstore.FormatVersion))
+	from, err := store.Migrate(context.Background())
+	if err != nil {
+		logger.Error("the store is unchanged, and will be migrated by the first write that succeeds", zap.Error(err))
+	} else if from != tokenstore.FormatVersion {
+		logger.Warn("migrated the store; earlier releases can no longer open it", zap.Int("from_format", from))
 	}
 }
 

@@ -3,7 +3,6 @@ package admin
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -12,6 +11,7 @@ import (
 	"github.com/gatehouse/gatehouse/internal/access"
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/reply"
+	"github.com/gatehouse/gatehouse/internal/signin/throttle"
 	"github.com/gatehouse/gatehouse/tokenstore"
 	"github.com/gatehouse/gatehouse/verifiers/password"
 )
@@ -26,6 +26,10 @@ type Account struct {
 	Disabled bool              `json:"disabled"`
 	Allow    accounts.Networks `json:"allow,omitempty"`
 	Pins     []tokenstore.Pin  `json:"pins,omitempty"`
+	// GroupRoles are those that its directory groups give it, besides Roles.
+	GroupRoles []string `json:"group_roles,omitempty"`
+	// LockOuts come only with a request to show this one account.
+	LockOuts []throttle.LockOut `json:"lock_outs,omitempty"`
 	// LastUsed is left out if no use is on record.
 	LastUsed *time.Time `json:"last_used,omitempty"`
 	// Source is "caddyfile" or "store".
@@ -37,10 +41,10 @@ type Account struct {
 	EndedKeys []Token `json:"ended_keys,omitempty"`
 }
 
-func show(a accounts.Account) Account {
+func (c *call) show(a accounts.Account) Account {
 	shown := Account{
 		Name: a.Name, Type: a.Type, Email: a.Email, Login: a.Login, Roles: append([]string{}, a.Roles...), Disabled: a.Disabled,
-		Allow: a.Allow, Pins: a.Pins, Source: "store",
+		GroupRoles: c.groupRoles(a), Allow: a.Allow, Pins: a.Pins, Source: "store",
 	}
 	if a.Declared {
 		shown.Source = "caddyfile"
@@ -48,19 +52,43 @@ func show(a accounts.Account) Account {
 	return shown
 }
 
+// groupRoles returns the roles that an account's directory groups gave it when they
+// were last read.
+func (c *call) groupRoles(a accounts.Account) []string {
+	if len(a.Groups) == 0 {
+		return nil
+	}
+	domain, _ := c.SignIn.DomainOf(a.Login)
+	if domain == nil {
+		return nil
+	}
+	var roles []string
+	for _, group := range a.Groups {
+		roles = append(roles, domain.Roles[group]...)
+	}
+	slices.Sort(roles)
+	return slices.Compact(roles)
+}
+
 // showChanged replies with an account, its new secret if it has one, and the keys that
-// were good before the change.
+// the change has ended. A change that was made is reported even if the store then fails.
 func (c *call) showChanged(status int, before, a accounts.Account, secret string) error {
-	shown := show(a)
+	shown := c.show(a)
 	if secret != "" {
 		shown.ClientID, shown.ClientSecret = a.Name, secret
 	}
-	shown.EndedKeys = c.endedKeys(map[string]accounts.Account{accounts.Key(before): before})
-	if used, err := c.Checker.Uses.Times(c.ctx, []string{access.AccountUsed(accounts.Key(a))}); err == nil {
-		shown.LastUsed = orNull(used[0]) // a change that was made is reported, whatever fails after it
-	}
+	shown.EndedKeys = c.endedKeysOf(before)
+	shown.LastUsed, _ = c.lastUse(a)
 	reply.JSON(c.w, status, shown)
 	return nil
+}
+
+func (c *call) lastUse(a accounts.Account) (*time.Time, error) {
+	times, err := c.Checker.Uses.Times(c.ctx, []string{access.AccountUsed(accounts.Key(a))})
+	if err != nil {
+		return nil, err
+	}
+	return orNull(times[0]), nil
 }
 
 func orNull(t time.Time) *time.Time {
@@ -94,40 +122,6 @@ type NewAccount struct {
 	NoSecret bool    `json:"no_secret,omitempty"`
 }
 
-func (c *call) listAccounts() error {
-	var cutOff time.Time
-	if query := c.r.URL.Query(); query.Has("unused") {
-		unused, err := time.ParseDuration(query.Get("unused"))
-		if err != nil || unused <= 0 {
-			return badRequest("unused is not a duration above zero, such as 2160h")
-		} else if !c.Checker.Uses.Kept() {
-			return fmt.Errorf("when accounts were used: %w", accounts.ErrFormat1)
-		}
-		cutOff = c.Now().Add(-unused)
-	}
-	all, err := c.Registry.List(c.ctx)
-	if err != nil {
-		return err
-	}
-	names := slices.Sorted(maps.Keys(all))
-	var keys []string
-	for _, name := range names {
-		keys = append(keys, access.AccountUsed(name), access.AccountMet(name))
-	}
-	times, err := c.Checker.Uses.Times(c.ctx, keys)
-	if err != nil {
-		return err
-	}
-	list := make([]Account, 0, len(all))
-	for i, name := range names {
-		shown, used, met := show(all[name]), times[2*i], times[2*i+1]
-		if shown.LastUsed = orNull(used); cutOff.IsZero() || used.Before(cutOff) && !met.IsZero() && met.Before(cutOff) {
-			list = append(list, shown)
-		}
-	}
-	return ok(c, list)
-}
-
 func (c *call) account() (accounts.Account, error) {
 	return c.Registry.Get(c.ctx, c.r.PathValue("name"))
 }
@@ -137,7 +131,16 @@ func (c *call) showAccount() error {
 	if err != nil {
 		return err
 	}
-	return c.showChanged(http.StatusOK, accounts.Account{}, a, "")
+	shown := c.show(a)
+	shown.LastUsed, err = c.lastUse(a)
+	if err != nil {
+		return err
+	}
+	shown.LockOuts, err = c.Throttle.LockOuts(c.ctx, throttle.Known(accounts.Key(a)))
+	if err != nil {
+		return err
+	}
+	return ok(c, shown)
 }
 
 func (c *call) addAccount() error {

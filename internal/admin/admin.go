@@ -79,11 +79,11 @@ var routes = map[string]func(*call) error{
 }
 
 var parameters = map[string][]string{
-	"GET /gatehouse/accounts":     {"unused"},
+	"GET /gatehouse/accounts":     {"unused", "role"},
 	"DELETE /gatehouse/pins":      {"provider"},
 	"POST /gatehouse/keys/rotate": {"leaked"},
 	"POST /gatehouse/import":      {"dry_run"},
-	"GET /gatehouse/tokens":       {"account", "limit", "cursor"},
+	"GET /gatehouse/tokens":       {"account", "keys", "expiring", "limit", "cursor"},
 	"DELETE /gatehouse/tokens":    {"all"},
 	"POST /gatehouse/restore":     {"tokens"},
 }
@@ -183,6 +183,20 @@ func (c *call) flag(name string) (bool, error) {
 	value, err := strconv.ParseBool(query.Get(name))
 	if err != nil {
 		return false, badRequest("the parameter %s must be true or false", name)
+	}
+	return value, nil
+}
+
+// duration reads a query parameter that is a duration above zero. It returns zero if the
+// parameter is absent.
+func (c *call) duration(name string) (time.Duration, error) {
+	query := c.r.URL.Query()
+	if !query.Has(name) {
+		return 0, nil
+	}
+	value, err := time.ParseDuration(query.Get(name))
+	if err != nil || value <= 0 {
+		return 0, badRequest("the parameter %s must be a duration above zero, such as 168h", name)
 	}
 	return value, nil
 }

@@ -38,7 +38,7 @@ func (c *call) importAccounts() error {
 	if !dryRun {
 		c.changedMany("import", tally)
 	}
-	return ok(c, Imported{tally, append([]string{}, file.Ignored...), file.Windows1252, dryRun, c.endedKeys(before)})
+	return ok(c, Imported{tally, append([]string{}, file.Ignored...), file.Windows1252, dryRun, c.endedKeysOfAll(before)})
 }
 
 func (c *call) changedMany(action string, tally accounts.Tally) {

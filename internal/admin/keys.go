@@ -5,16 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/gatehouse/gatehouse/internal/access"
 	"github.com/gatehouse/gatehouse/internal/accounts"
-	"github.com/gatehouse/gatehouse/internal/admin/backup"
 	"github.com/gatehouse/gatehouse/internal/audit"
 	"github.com/gatehouse/gatehouse/internal/reply"
 	"github.com/gatehouse/gatehouse/internal/signin"
-	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
 // This file is about API keys. The keys that sign assertions are in upkeep.go.
@@ -99,40 +96,4 @@ func (c *call) addLastUses(tokens []Token) error {
 		tokens[places[i]].LastUsed = orNull(used)
 	}
 	return err
-}
-
-// endedKeys returns the API keys that a change has killed or cut short, given the accounts
-// as they were. Whoever made the change should hear of them: nothing signs in again for a
-// key. The change stands either way, so a store that fails now only shortens the list.
-func (c *call) endedKeys(before map[string]accounts.Account) (ended []Token) {
-	after, shaken := map[string]accounts.Account{}, []tokenstore.Epoch(nil)
-	if len(before) > 1 {
-		after, _ = c.Registry.List(c.ctx)
-	}
-	for name, old := range before {
-		if len(before) == 1 && old.Name != "" {
-			after[name], _ = c.Registry.Get(c.ctx, name)
-		}
-		for _, was := range old.Credentials {
-			if !slices.ContainsFunc(after[name].Credentials, func(is tokenstore.Credential) bool {
-				return is.ID == was.ID && is.Expires.Equal(was.Expires) && len(is.Epochs) >= len(was.Epochs)
-			}) {
-				shaken = append(shaken, was.Epochs...)
-			}
-		}
-	}
-	now := c.Now()
-	if count, _ := c.Store.CountTokens(c.ctx, shaken, now); count == 0 {
-		return nil
-	}
-	_ = backup.EachGoodToken(c.ctx, c.Store, before, now, func(t tokenstore.Token, was tokenstore.Credential) error {
-		if is, good := accounts.Honours(after[t.Account], t, now); t.Name != "" && (!good || accounts.End(is, t).Before(accounts.End(was, t))) {
-			ended = append(ended, showToken(t, before[t.Account], is))
-			if !good {
-				ended[len(ended)-1].Expires = new(now.UTC().Truncate(time.Second))
-			}
-		}
-		return nil
-	})
-	return ended
 }

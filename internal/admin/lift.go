@@ -61,7 +61,7 @@ func (c *call) unpinAccount() error {
 	if err := c.Registry.Unpin(c.ctx, a.Name); err != nil {
 		return err
 	}
-	return c.unpinned([]string{a.Name}, "", map[string]accounts.Account{accounts.Key(a): a})
+	return c.unpinned([]string{a.Name}, "", c.endedKeysOf(a))
 }
 
 func (c *call) unpinProvider() error {
@@ -79,13 +79,13 @@ func (c *call) unpinProvider() error {
 	if _, isDomain := mappings.Domains[name]; len(names) == 0 && !isProvider && !isDomain {
 		return &Error{Text: fmt.Sprintf("no sso or domain block, and no pin, has the name %q", provider), status: http.StatusNotFound}
 	}
-	return c.unpinned(names, "provider="+provider, before)
+	return c.unpinned(names, "provider="+provider, c.endedKeysOfAll(before))
 }
 
-func (c *call) unpinned(names []string, detail string, before map[string]accounts.Account) error {
+func (c *call) unpinned(names []string, detail string, endedKeys []Token) error {
 	for _, name := range names {
 		c.changed("unpin", name, detail)
 		c.revoked("unpin", name)
 	}
-	return ok(c, Unpinned{append([]string{}, names...), c.endedKeys(before)})
+	return ok(c, Unpinned{append([]string{}, names...), endedKeys})
 }

@@ -1,25 +1,16 @@
 package admin
 
 import (
-	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
-	"strconv"
 	"time"
 
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/audit"
 	"github.com/gatehouse/gatehouse/internal/signin"
 	"github.com/gatehouse/gatehouse/tokenstore"
-)
-
-const (
-	defaultPage, maxPage = 1000, 10_000
-	// maxScan bounds the tokens that one page looks at, for an account that has few.
-	maxScan = 100_000
 )
 
 // A Token is what is shown of one.
@@ -59,59 +50,12 @@ func expiry(t time.Time) *time.Time {
 	return new(t.UTC())
 }
 
-// A TokenPage is a part of the list of good tokens. Only the last has no Next.
-type TokenPage struct {
-	Tokens []Token `json:"tokens"`
-	Next   string  `json:"next,omitempty"`
-}
-
 // Revoked says what was.
 type Revoked struct {
 	ID        string  `json:"id,omitempty"`
 	Account   string  `json:"account,omitempty"`
 	All       bool    `json:"all,omitempty"`
 	EndedKeys []Token `json:"ended_keys,omitempty"`
-}
-
-func (c *call) listTokens() error {
-	query := c.r.URL.Query()
-	limit, err := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultPage)))
-	if err != nil || limit < 1 || limit > maxPage {
-		return badRequest("the limit must be a number from 1 to %d", maxPage)
-	}
-	owners, only := map[string]accounts.Account{}, query.Has("account")
-	if only {
-		a, err := c.Registry.Get(c.ctx, query.Get("account"))
-		if err != nil {
-			return err
-		}
-		owners[accounts.Key(a)] = a
-	}
-	page := TokenPage{Tokens: []Token{}, Next: query.Get("cursor")}
-	for scanned := 0; scanned == 0 || page.Next != "" && len(page.Tokens) < limit && scanned < maxScan; {
-		var records []tokenstore.Token
-		if records, page.Next, err = c.Store.ListTokens(c.r.Context(), page.Next, limit-len(page.Tokens)); err != nil {
-			return err
-		}
-		scanned += max(len(records), 1)
-		for _, t := range records {
-			owner, known := owners[t.Account]
-			if !known && !only {
-				if owner, err = c.Registry.Get(c.ctx, t.Account); err != nil && !errors.Is(err, accounts.ErrNotFound) {
-					return err
-				}
-				owners[t.Account] = owner
-			}
-			if credential, good := accounts.Honours(owner, t, c.Now()); good {
-				page.Tokens = append(page.Tokens, showToken(t, owner, credential))
-			}
-		}
-	}
-	slices.SortFunc(page.Tokens, func(a, b Token) int { return a.Issued.Compare(b.Issued) })
-	if err := c.addLastUses(page.Tokens); err != nil {
-		return err
-	}
-	return ok(c, page)
 }
 
 // ParseTokenID reads an ID. Its error does not repeat the text, which may be a secret.
@@ -156,7 +100,7 @@ func (c *call) revokeAccount() error {
 		return notRevoked(err)
 	}
 	c.revoked("account", a.Name)
-	return ok(c, Revoked{Account: a.Name, EndedKeys: c.endedKeys(map[string]accounts.Account{accounts.Key(a): a})})
+	return ok(c, Revoked{Account: a.Name, EndedKeys: c.endedKeysOf(a)})
 }
 
 func (c *call) revokeAll() error {

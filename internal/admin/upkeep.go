@@ -59,7 +59,7 @@ func (c *call) restore() error {
 	}
 	c.changedMany("restore", result.Tally)
 	c.changed("restore", "", fmt.Sprintf("tokens=%d", result.Tokens))
-	return ok(c, Restored{result, c.endedKeys(before)})
+	return ok(c, Restored{result, c.endedKeysOfAll(before)})
 }
 
 func (c *call) rotateKey() error {

@@ -12,9 +12,11 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers"
 )
 
-// Check tries the store, each provider, domain and backend, all at once.
+// Check tries the store, each provider, domain and backend, all at once, and looks for
+// API keys that are about to expire.
 func (g *Gateway) Check(ctx context.Context) []verifiers.Finding {
 	checks := []func() []verifiers.Finding{func() []verifiers.Finding { return g.checkStore(ctx) }}
+	checks = append(checks, func() []verifiers.Finding { return g.checkKeys(ctx) })
 	for _, provider := range g.SignIn.Config().Providers {
 		checks = append(checks, func() []verifiers.Finding { return under("sso "+provider.Name, g.checkProvider(ctx, provider)...) })
 	}

@@ -23,7 +23,7 @@ import (
 func accountCommands() *cobra.Command {
 	return group(&cobra.Command{Use: "account", Short: "Manages technicians and applications"},
 		addCommand(), listAccountsCommand(), setCommand(), passwdCommand(), rotateCommand(), unpinCommand(), importCommand(),
-		simpleAccountCommand("show", "Shows an account", http.MethodGet, "", nil, ""),
+		simpleAccountCommand("show", "Shows an account, with its pins and any lock-out", http.MethodGet, "", nil, ""),
 		disableCommand(),
 		simpleAccountCommand("enable", "Lets a disabled account sign in again", http.MethodPatch, "", new(false), "Enabled %s."),
 		simpleAccountCommand("unlock", "Forgets an account's failed sign-ins", http.MethodPost, "/unlock", nil, "Unlocked %s."),
@@ -44,14 +44,7 @@ func (c *client) onAccount(method, path string, body io.Reader, done string) err
 	}
 	return report(c, a, func() {
 		if done == "" {
-			rows := [][]string{
-				{"name", a.Name}, {"type", string(a.Type)}, {"email", a.Email}, {"login", a.Login}, {"roles", strings.Join(a.Roles, ",")},
-				{"allow", strings.Trim(fmt.Sprint(a.Allow), "[]")}, {"status", status(a)}, {"source", a.Source}, {"last used", moment(a.LastUsed, "")},
-			}
-			for _, pin := range a.Pins {
-				rows = append(rows, []string{"pin", strings.TrimSuffix(fmt.Sprintf("%s: %s %s, for %s", pin.Provider, pin.Claim, pin.Subject, pin.Audience), ", for ")})
-			}
-			terminal.Table(c.out, rows)
+			terminal.Table(c.out, accountRows(a))
 			return
 		}
 		c.say(done, a.Name)
@@ -61,6 +54,45 @@ func (c *client) onAccount(method, path string, body io.Reader, done string) err
 		}
 		c.listEndedKeys(a.EndedKeys)
 	})
+}
+
+// accountRows returns the table that `account show` prints.
+func accountRows(a admin.Account) [][]string {
+	rows := [][]string{
+		{"name", a.Name},
+		{"type", string(a.Type)},
+		{"email", a.Email},
+		{"login", a.Login},
+		{"roles", strings.Join(a.Roles, ",")},
+		{"allow", joinNetworks(a.Allow, " ")},
+		{"status", status(a)},
+		{"source", a.Source},
+		{"last used", moment(a.LastUsed, "")},
+	}
+	if len(a.GroupRoles) > 0 {
+		rows = append(rows, []string{"group roles", strings.Join(a.GroupRoles, ",")})
+	}
+	for _, pin := range a.Pins {
+		text := fmt.Sprintf("%s: %s %s", pin.Provider, pin.Claim, pin.Subject)
+		if pin.Audience != "" {
+			text += ", for " + pin.Audience
+		}
+		rows = append(rows, []string{"pin", text})
+	}
+	for _, lockOut := range a.LockOuts {
+		where := cmp.Or(lockOut.Address, "every address that it has not signed in from")
+		text := fmt.Sprintf("at %s, until %s; `account unlock` lifts it", where, moment(&lockOut.Until, ""))
+		rows = append(rows, []string{"locked out", text})
+	}
+	return rows
+}
+
+func joinNetworks(networks accounts.Networks, separator string) string {
+	texts := make([]string, len(networks))
+	for i, network := range networks {
+		texts[i] = network.String()
+	}
+	return strings.Join(texts, separator)
 }
 
 func status(a admin.Account) string {
@@ -109,26 +141,33 @@ func disableCommand() *cobra.Command {
 func listAccountsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "list", Short: "Lists the accounts, and when each was last used", Args: takes(0, 0),
-		Example: "  caddy gatehouse account list --json\n  caddy gatehouse account list --unused 90d",
+		Long: `Lists the accounts of the store and of the Caddyfile.
+
+--role finds an account's own roles, and those that its directory groups gave it when
+they were last read. It cannot find the roles that a provider or a Kerberos ticket gives
+at each sign-in.`,
+		Example: `  caddy gatehouse account list --json
+  caddy gatehouse account list --role admin
+  caddy gatehouse account list --unused 90d`,
 	}
-	unused := cmd.Flags().String("unused", "", "List only those known not to have been used for so long, such as 90d")
+	cmd.Flags().String("unused", "", "List only the accounts that have not been used for this long, such as 90d")
+	roles := cmd.Flags().StringArray("role", nil, "List only the accounts with this role; repeat it for any of several")
 	return clientCommand(cmd, func(c *client, _ []string) error {
-		path := "accounts"
-		if cmd.Flags().Changed("unused") {
-			duration, err := caddy.ParseDuration(*unused)
-			if err != nil || duration <= 0 {
-				return fmt.Errorf("--unused %q is not a duration above zero, such as 90d", *unused)
-			}
-			path += "?" + url.Values{"unused": {duration.String()}}.Encode()
+		query := url.Values{"role": *roles}
+		if err := setDuration(query, cmd, "unused"); err != nil {
+			return err
 		}
-		list, err := fetch[[]admin.Account](c, http.MethodGet, path, nil)
+		list, err := fetch[[]admin.Account](c, http.MethodGet, "accounts?"+query.Encode(), nil)
 		if err != nil {
 			return err
 		}
 		return report(c, list, func() {
-			rows := [][]string{{"NAME", "TYPE", "EMAIL", "LOGIN", "ROLES", "STATUS", "SOURCE", "LAST USED"}}
+			rows := [][]string{{"NAME", "TYPE", "EMAIL", "LOGIN", "ROLES", "STATUS", "SOURCE", "LAST USED", "ALLOW", "GROUP ROLES"}}
 			for _, a := range list {
-				rows = append(rows, []string{a.Name, string(a.Type), a.Email, a.Login, strings.Join(a.Roles, ","), status(a), a.Source, moment(a.LastUsed, "")})
+				rows = append(rows, []string{
+					a.Name, string(a.Type), a.Email, a.Login, strings.Join(a.Roles, ","), status(a), a.Source,
+					moment(a.LastUsed, ""), joinNetworks(a.Allow, ","), strings.Join(a.GroupRoles, ","),
+				})
 			}
 			terminal.Table(c.out, rows)
 		})

@@ -16,7 +16,8 @@ import (
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "check", Short: "Tries the store and each provider, domain and backend, and looks over the routes", Args: takes(0, 0),
-		Long:    "Has the running server try all that it depends on. It exits with 1 on a fault,\nbut not on a warning.",
+		Long: `Has the running server try all that it depends on. It also warns of each API key that
+is in use and expires within a week. It exits with 1 on a fault, but not on a warning.`,
 		Example: "  caddy gatehouse check",
 	}
 	return clientCommand(cmd, func(c *client, _ []string) error {

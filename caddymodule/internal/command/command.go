@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/url"
 	"runtime/debug"
 	"strings"
 
@@ -19,6 +20,7 @@ import (
 	"github.com/gatehouse/gatehouse/caddymodule/internal/command/terminal"
 	"github.com/gatehouse/gatehouse/internal/admin"
 	"github.com/gatehouse/gatehouse/internal/gateway"
+	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
 // A Host is what the commands need of the modules in their own process.
@@ -142,6 +144,21 @@ func jsonBody[T any](value T) io.Reader {
 	return bytes.NewReader(data)
 }
 
+// setDuration copies a duration flag to the query parameter of its name, if it was given.
+// Unlike the admin API, a flag takes days.
+func setDuration(query url.Values, cmd *cobra.Command, name string) error {
+	flag := cmd.Flags().Lookup(name)
+	if !flag.Changed {
+		return nil
+	}
+	duration, err := caddy.ParseDuration(strings.TrimSpace(flag.Value.String()))
+	if err != nil || duration <= 0 {
+		return fmt.Errorf("--%s %q is not a duration above zero, such as 12h or 90d", name, flag.Value)
+	}
+	query.Set(name, duration.String())
+	return nil
+}
+
 // report prints a result as JSON, or else has it described.
 func report[T any](c *client, result T, describe func()) error {
 	if c.json {
@@ -169,10 +186,11 @@ func gatehouseVersion(version string) string {
 
 func versionCommand(version string) *cobra.Command {
 	return &cobra.Command{
-		Use: "version", Short: "Prints the version of Gatehouse in this binary", Args: takes(0, 0),
+		Use: "version", Short: "Prints the version of Gatehouse in this binary, and its store format", Args: takes(0, 0),
 		Run: func(cmd *cobra.Command, _ []string) {
 			caddyVersion, _ := caddy.Version()
 			fmt.Fprintf(cmd.OutOrStdout(), "Gatehouse %s, Caddy %s\n", gatehouseVersion(version), caddyVersion)
+			fmt.Fprintf(cmd.OutOrStdout(), "Store format %d\n", tokenstore.FormatVersion)
 		},
 	}
 }

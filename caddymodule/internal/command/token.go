@@ -89,14 +89,26 @@ func (c *client) listEndedKeys(keys []admin.Token) {
 func listTokensCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "list", Short: "Lists the tokens that work, by their IDs", Args: takes(0, 0),
-		Example: "  caddy gatehouse token list --account ann",
+		Long: `Lists the tokens that work, oldest first. NAME and LAST USED are those of an API key.
+ROLES is shown for a token that has only some of its account's roles.`,
+		Example: `  caddy gatehouse token list --account ann
+  caddy gatehouse token list --keys --expiring 7d`,
 	}
-	account := cmd.Flags().String("account", "", "List only this account's")
-	limit := cmd.Flags().Uint("limit", 0, "Stop after this many (default: all)")
+	flags := cmd.Flags()
+	account := flags.String("account", "", "List only this account's tokens")
+	keys := flags.Bool("keys", false, "List only API keys")
+	flags.String("expiring", "", "List only the tokens that expire within this time, such as 7d")
+	limit := flags.Uint("limit", 0, "Stop after this many (default: all)")
 	return clientCommand(cmd, func(c *client, _ []string) error {
 		query := url.Values{"limit": {"10000"}}
-		if cmd.Flags().Changed("account") {
+		if flags.Changed("account") {
 			query.Set("account", *account)
+		}
+		if *keys {
+			query.Set("keys", "true")
+		}
+		if err := setDuration(query, cmd, "expiring"); err != nil {
+			return err
 		}
 		tokens, err := c.fetchTokens(query, int(*limit))
 		if err != nil {
@@ -104,13 +116,28 @@ func listTokensCommand() *cobra.Command {
 		}
 		slices.SortFunc(tokens, func(a, b admin.Token) int { return a.Issued.Compare(b.Issued) })
 		return report(c, tokens, func() {
-			rows := [][]string{{"ID", "ACCOUNT", "METHOD", "CLIENT", "ISSUED", "EXPIRES", "NAME", "LAST USED"}}
+			rows := [][]string{{"ID", "ACCOUNT", "METHOD", "CLIENT", "ISSUED", "EXPIRES", "NAME", "LAST USED", "ROLES", "AUDIENCE"}}
 			for _, t := range tokens {
-				rows = append(rows, []string{t.ID, t.Account, t.Method, t.Address, t.Issued.Format(time.RFC3339), moment(t.Expires, "never"), t.Name, moment(t.LastUsed, "")})
+				rows = append(rows, []string{
+					t.ID, t.Account, t.Method, t.Address, t.Issued.Format(time.RFC3339), moment(t.Expires, "never"),
+					t.Name, moment(t.LastUsed, ""), narrowedRoles(t), t.Audience,
+				})
 			}
 			terminal.Table(c.out, rows)
 		})
 	})
+}
+
+// narrowedRoles is empty for a token that has all of its account's roles.
+func narrowedRoles(t admin.Token) string {
+	switch {
+	case t.Roles == nil:
+		return ""
+	case len(*t.Roles) == 0:
+		return "(none)"
+	default:
+		return strings.Join(*t.Roles, ",")
+	}
 }
 
 func (c *client) fetchTokens(query url.Values, limit int) ([]admin.Token, error) {
