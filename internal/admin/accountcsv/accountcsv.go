@@ -14,16 +14,24 @@ import (
 	"github.com/gatehouse/gatehouse/internal/accounts"
 )
 
-// headerWithin is how many lines that are not empty may stand above the header.
+// headerWithin is how many non-empty lines are searched for the header.
 const headerWithin = 30
 
 var (
 	// columns maps a header's letters and digits, in lower case, to its field.
 	columns = map[string]string{
-		"name": "name", "email": "email", "emailaddress": "email", "mail": "email", "login": "login",
-		"roles": "roles", "role": "roles", "passwordhash": "password_hash", "disabled": "disabled", "allow": "allow",
+		"name":         "name",
+		"email":        "email",
+		"emailaddress": "email",
+		"mail":         "email",
+		"login":        "login",
+		"roles":        "roles",
+		"role":         "roles",
+		"passwordhash": "password_hash",
+		"disabled":     "disabled",
+		"allow":        "allow",
 	}
-	// misleading columns would do harm if they were passed over like other unknown ones.
+	// misleading has the columns that it would be harmful to ignore, with the advice for each.
 	misleading = map[string]string{
 		"enabled":          "name it disabled, and turn its values round",
 		"active":           "name it disabled, and turn its values round",
@@ -58,10 +66,15 @@ func Read(data []byte) File {
 	if fault != nil {
 		return File{Faults: accounts.RowFaults{*fault}}
 	}
-	lines := strings.SplitAfter(strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(text), "\n")
+	text = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(text)
+	lines := strings.SplitAfter(text, "\n")
 	above, separator, found := findHeader(lines)
 	if !found {
-		return File{Faults: accounts.RowFaults{{Row: 1, Column: "name", Text: "there is no header row with a column called name; the columns are name, email, login, roles, allow, password_hash and disabled"}}}
+		return File{Faults: accounts.RowFaults{{
+			Row:    1,
+			Column: "name",
+			Text:   "there is no header row with a column called name; the columns are name, email, login, roles, allow, password_hash and disabled",
+		}}}
 	}
 	t := table{reader: newReader(strings.Join(lines[above:], ""), separator), above: above}
 	t.Windows1252 = windows1252
@@ -71,11 +84,14 @@ func Read(data []byte) File {
 
 func newReader(text string, separator rune) *csv.Reader {
 	reader := csv.NewReader(strings.NewReader(text))
-	reader.Comma, reader.FieldsPerRecord, reader.TrimLeadingSpace = separator, -1, separator != '\t'
+	reader.Comma = separator
+	reader.FieldsPerRecord = -1
+	reader.TrimLeadingSpace = separator != '\t'
 	return reader
 }
 
-func squeeze(header string) string {
+// normalize keeps a header's letters and digits, in lower case.
+func normalize(header string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsLetter(r) || unicode.IsDigit(r) {
 			return unicode.ToLower(r)
@@ -84,34 +100,54 @@ func squeeze(header string) string {
 	}, header)
 }
 
-// findHeader takes the line and separator that give the most known columns, name
-// among them. That passes over sep= and #TYPE lines and any title.
+// findHeader returns the line and separator that give the most known columns, one of
+// which must be name. That skips sep= and #TYPE lines, and any title. above is the
+// number of lines before the header.
 func findHeader(lines []string) (above int, separator rune, found bool) {
-	best, seen, separators := 0, 0, ",;\t|"
+	separators := ",;\t|"
+	best := 0
+	nonEmpty := 0
 	for i, line := range lines {
 		line = strings.Trim(line, "\n ")
-		if declared, ok := strings.CutPrefix(strings.ToLower(strings.Trim(line, `"`)), "sep="); ok && len(declared) == 1 && seen == 0 {
+		declared, isSepLine := strings.CutPrefix(strings.ToLower(strings.Trim(line, `"`)), "sep=")
+		if isSepLine && len(declared) == 1 && nonEmpty == 0 {
 			separators = declared
 		}
-		if squeeze(line) == "" {
+		if normalize(line) == "" {
 			continue
-		} else if seen++; seen > headerWithin {
+		}
+		nonEmpty++
+		if nonEmpty > headerWithin {
 			break
 		}
 		for _, candidate := range separators {
-			cells, _ := newReader(line, candidate).Read() // a line that is not CSV has no cells to speak of
-			fields := map[string]bool{}
-			for _, cell := range cells {
-				fields[columns[squeeze(cell)]] = true
-			}
-			delete(fields, "")
-			// With one known column, the separator is the one that splits anything.
-			if score := 2*len(fields) + min(len(cells)-1, 1); fields["name"] && score > best {
-				best, above, separator = score, i, candidate
+			if score := headerScore(line, candidate); score > best {
+				best = score
+				above = i
+				separator = candidate
 			}
 		}
 	}
 	return above, separator, best > 0
+}
+
+// headerScore says how well a line reads as the header. It is 0 without a name column.
+func headerScore(line string, separator rune) int {
+	cells, _ := newReader(line, separator).Read() // a line that is not CSV scores by the cells before its error
+	fields := map[string]bool{}
+	for _, cell := range cells {
+		if field := columns[normalize(cell)]; field != "" {
+			fields[field] = true
+		}
+	}
+	if !fields["name"] {
+		return 0
+	}
+	score := 2 * len(fields)
+	if len(cells) > 1 {
+		score++ // if only name is known, prefer a separator that splits the line
+	}
+	return score
 }
 
 type table struct {
@@ -130,24 +166,35 @@ func (t *table) read() {
 		cells, err := t.reader.Read()
 		if errors.Is(err, io.EOF) {
 			return
-		} else if parse, ok := errors.AsType[*csv.ParseError](err); ok {
+		}
+		if parse, ok := errors.AsType[*csv.ParseError](err); ok {
 			t.fault(t.above+parse.StartLine, t.columnName(len(cells)), "a quotation mark is out of place or not closed")
 			return
 		}
 		line, _ := t.reader.FieldPos(0)
 		for i := range cells {
-			// Files that were joined have a byte-order mark in the middle, and DOS ends one with Ctrl-Z.
-			cells[i] = strings.TrimFunc(cells[i], func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' || r == 0x1a })
+			cells[i] = strings.TrimFunc(cells[i], isPadding)
 		}
-		switch {
-		case t.header == nil:
-			if t.readHeader(t.above+line, cells); len(t.Faults) > 0 {
+		if t.header == nil {
+			t.readHeader(t.above+line, cells)
+			if len(t.Faults) > 0 {
 				return
 			}
-		case strings.Join(cells, "") != "" && !slices.Equal(cells, t.header):
+			continue
+		}
+		blank := strings.Join(cells, "") == ""
+		repeatsHeader := slices.Equal(cells, t.header)
+		if !blank && !repeatsHeader {
 			t.readRow(t.above+line, cells)
 		}
 	}
+}
+
+// isPadding reports whether to trim a character from a cell. Files that were joined
+// have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
+func isPadding(r rune) bool {
+	const byteOrderMark, zeroWidthSpace, ctrlZ = '\ufeff', '\u200b', 0x1a
+	return unicode.IsSpace(r) || r == byteOrderMark || r == zeroWidthSpace || r == ctrlZ
 }
 
 func (t *table) columnName(i int) string {
@@ -161,8 +208,9 @@ func (t *table) readHeader(row int, cells []string) {
 	t.header = cells
 	seen := map[string]bool{}
 	for _, cell := range cells {
-		field := columns[squeeze(cell)]
-		switch remedy, harmful := misleading[squeeze(cell)]; {
+		field := columns[normalize(cell)]
+		remedy, harmful := misleading[normalize(cell)]
+		switch {
 		case harmful:
 			t.fault(row, cell, "this column is not read; %s", remedy)
 		case field == "" && cell != "":
@@ -175,25 +223,34 @@ func (t *table) readHeader(row int, cells []string) {
 }
 
 func (t *table) readRow(number int, cells []string) {
-	row, faults := accounts.Row{Number: number}, len(t.Faults)
-	// Were missing cells taken as empty, a file that is cut off would clear fields.
+	// Taking missing cells as empty would let a truncated file clear fields. That does
+	// not matter for the columns whose empty cell changes nothing.
 	for i := len(cells); i < len(t.header); i++ {
-		if field := columns[squeeze(t.header[i])]; field != "" && field != "password_hash" && field != "disabled" && field != "allow" {
+		switch columns[normalize(t.header[i])] {
+		case "", "password_hash", "disabled", "allow":
+		default:
 			t.fault(number, t.header[i], "the row ends before this column; give it an empty cell, or remove the row if it is no account")
 			return
 		}
 	}
+	row := accounts.Row{Number: number}
+	faultsBefore := len(t.Faults)
 	for i, cell := range cells {
-		if i >= len(t.header) || t.header[i] == "" && i > 0 {
+		// The first column may be unnamed, as a column of row numbers is.
+		hasHeader := i < len(t.header) && (t.header[i] != "" || i == 0)
+		if !hasHeader {
 			if cell != "" {
-				t.fault(number, t.columnName(i), "this cell has no header; put a cell that holds the separator, such as several roles or an argon2id hash, in quotation marks")
+				t.fault(number, t.columnName(i), "this cell has no header; "+
+					"put a cell that holds the separator, such as several roles or an argon2id hash, in quotation marks")
 				return
 			}
-		} else if err := setField(&row, columns[squeeze(t.header[i])], cell); err != nil {
+			continue
+		}
+		if err := setField(&row, columns[normalize(t.header[i])], cell); err != nil {
 			t.fault(number, t.header[i], "%v", err)
 		}
 	}
-	if len(t.Faults) == faults {
+	if len(t.Faults) == faultsBefore {
 		t.Rows = append(t.Rows, row)
 	}
 }
@@ -210,7 +267,11 @@ func setField(row *accounts.Row, field, cell string) error {
 	case field == "login":
 		row.Login = &cell
 	case (field == "roles" || field == "allow") && dotNetType.MatchString(cell):
-		return fmt.Errorf("%s is what PowerShell writes for an array; join the %s with -join ','", cell, map[string]string{"roles": "roles", "allow": "addresses"}[field])
+		items := "roles"
+		if field == "allow" {
+			items = "addresses"
+		}
+		return fmt.Errorf("%s is what PowerShell writes for an array; join the %s with -join ','", cell, items)
 	case field == "allow" && (cell == "*" || strings.EqualFold(cell, "any")):
 		row.Allow = new([]string{})
 	case field == "allow" && cell != "":

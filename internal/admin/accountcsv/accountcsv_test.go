@@ -43,7 +43,8 @@ func TestEveryWayOfSavingReadsTheSame(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var text strings.Builder
 		writer := csv.NewWriter(&text)
-		writer.Comma, writer.UseCRLF = rapid.SampledFrom([]rune(",;\t|")).Draw(t, "separator"), rapid.Bool().Draw(t, "CRLF")
+		writer.Comma = rapid.SampledFrom([]rune(",;\t|")).Draw(t, "separator")
+		writer.UseCRLF = rapid.Bool().Draw(t, "CRLF")
 		text.WriteString(rapid.SampledFrom([]string{
 			"", "sep=" + string(writer.Comma) + "\r\n", "#TYPE Selected.Microsoft.ActiveDirectory.Management.ADUser\r\n", "Staff \"2026\", by name\n\n", "Name\n;;;\n",
 		}).Draw(t, "above"))
@@ -52,7 +53,8 @@ func TestEveryWayOfSavingReadsTheSame(t *testing.T) {
 		for i, row := range table {
 			var cells []string
 			for _, column := range order {
-				if cells = append(cells, row[column]); i == 0 {
+				cells = append(cells, row[column])
+				if i == 0 {
 					cells[len(cells)-1] = spell.Replace(row[column])
 				}
 			}
@@ -89,7 +91,7 @@ func TestFiles(t *testing.T) {
 		"name\n\xde\xf3r\xf0ur Gro\xdf\x92 J\xe4\xe4skel\xe4": "Þórður Groß’ Jääskelä|old|old|[old]|old|true\n",
 		"name,disabled\n\"a\",\"\n\"\nb,nope":                 "row 4, disabled: \"nope\" is neither",
 	} {
-		if got := summary(Read([]byte(file))); !strings.Contains(got, want) || strings.HasSuffix(want, "\n") && got != want {
+		if got := summary(Read([]byte(file))); !strings.Contains(got, want) || (strings.HasSuffix(want, "\n") && got != want) {
 			t.Errorf("%q gives\n%s", file, got)
 		}
 	}

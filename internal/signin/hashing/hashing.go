@@ -1,5 +1,5 @@
-// Package hashing rations the work of checking passwords, and makes every
-// failure cost the same.
+// Package hashing limits how many passwords are checked at once, and makes every
+// failed check take the same time.
 package hashing
 
 import (
@@ -11,16 +11,16 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers/password"
 )
 
-// Check returns these, or both when a secret was wrong and no turn was free to
-// make the failure look like any other.
+// Check returns one of these. It returns both if a generated secret was wrong and the
+// queue was too busy to run the decoys.
 var (
 	ErrWrong = errors.New("no hash matches")
 	ErrBusy  = fmt.Errorf("%w: passwords are waiting to be checked", reply.ErrBusy)
 )
 
-// Decoys is the work that every failure does: for each cost that is in use, as
-// many hashes as any one account has of it. The time of a failure then says
-// nothing about whether the name exists, or how its password is hashed.
+// Decoys are the hashes that every failed check computes, by cost. For each cost in use
+// there are as many as any one account has. The time of a failure then reveals neither
+// whether the name exists, nor how its password is hashed.
 type Decoys map[string][]password.Hash
 
 // With returns decoys that also cover an account with these hashes.
@@ -39,9 +39,9 @@ func (d Decoys) With(hashes []password.Hash) Decoys {
 	return own
 }
 
-// Check returns which of an account's hashes one of the readings of a secret
-// matches. For an unknown account there are no hashes. A match of a generated
-// secret never waits.
+// Check returns the index of the hash that one of readings matches. readings are the
+// possible decodings of one secret. An unknown account has no hashes. A generated
+// secret, whose hash costs nothing, is checked without waiting in the queue.
 func (q *Queue) Check(ctx context.Context, from Source, hashes []password.Hash, readings []string, decoys Decoys) (int, error) {
 	matches := func(hash password.Hash) bool {
 		for _, secret := range readings {
@@ -51,13 +51,13 @@ func (q *Queue) Check(ctx context.Context, from Source, hashes []password.Hash, 
 		}
 		return false
 	}
-	var guessed error
+	var wrongSecret error
 	for i, hash := range hashes {
 		if hash.Cost() == "" {
 			if matches(hash) {
 				return i, nil
 			}
-			guessed = ErrWrong
+			wrongSecret = ErrWrong
 		}
 	}
 	left := decoys.With(hashes)
@@ -68,7 +68,8 @@ func (q *Queue) Check(ctx context.Context, from Source, hashes []password.Hash, 
 	err := q.do(ctx, from, func() {
 		for i, hash := range hashes {
 			if cost := hash.Cost(); cost != "" {
-				if left[cost] = left[cost][1:]; matches(hash) {
+				left[cost] = left[cost][1:] // a real hash takes the place of one decoy
+				if matches(hash) {
 					match = i
 					return
 				}
@@ -76,8 +77,8 @@ func (q *Queue) Check(ctx context.Context, from Source, hashes []password.Hash, 
 		}
 		for _, list := range left {
 			for _, decoy := range list {
-				// Decoys are other accounts' hashes. They get a text of their own, so
-				// that the time cannot show that somebody has this password.
+				// Decoys are other accounts' hashes. They are checked against a fixed text,
+				// so that the time cannot reveal that somebody else has this password.
 				for range readings {
 					decoy.Matches("decoy")
 				}
@@ -85,8 +86,9 @@ func (q *Queue) Check(ctx context.Context, from Source, hashes []password.Hash, 
 		}
 	})
 	if err != nil {
-		return 0, errors.Join(err, guessed)
-	} else if match < 0 {
+		return 0, errors.Join(err, wrongSecret)
+	}
+	if match < 0 {
 		return 0, ErrWrong
 	}
 	return match, nil

@@ -42,8 +42,10 @@ func TestDecoysCoverTheCostliestAccountAndOpenNothing(t *testing.T) {
 
 func TestFullQueue(t *testing.T) {
 	secret, digest := password.Generate()
-	generated, slow := []password.Hash{parsed(t, digest)}, []password.Hash{bcrypted(t, "right", 4)}
-	decoys, queue := Decoys{}.With(slow), NewQueue(Limits{Concurrency: 1, Queue: 0, Wait: time.Hour})
+	generated := []password.Hash{parsed(t, digest)}
+	slow := []password.Hash{bcrypted(t, "right", 4)}
+	decoys := Decoys{}.With(slow)
+	queue := NewQueue(Limits{Concurrency: 1, Queue: 0, Wait: time.Hour})
 	err := queue.do(t.Context(), Source{}, func() {
 		if _, err := queue.Check(t.Context(), Source{}, generated, []string{secret}, decoys); err != nil {
 			t.Errorf("a generated secret waited: %v", err)
@@ -67,7 +69,8 @@ func TestAFloodFillsTheQueueOnlyForItself(t *testing.T) {
 	for range 20 {
 		flood = append(flood, queue.join(Source{Network: "flood"}))
 	}
-	stranger, familiar := queue.join(Source{Network: "new"}), queue.join(Source{Network: "flood", Familiar: true})
+	stranger := queue.join(Source{Network: "new"})
+	familiar := queue.join(Source{Network: "flood", Familiar: true})
 	for i, next := range []*waiter{flood[0], familiar, flood[1], stranger, flood[2]} {
 		if len(next.turn) != 1 || !<-next.turn {
 			t.Fatalf("turn %d went to another", i)

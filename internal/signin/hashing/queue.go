@@ -37,7 +37,7 @@ type waiter struct {
 	Source
 	// rank is one more than that of the last waiter from its source.
 	rank int
-	// turn gets true for a turn, and false when a better claim takes its place.
+	// turn gets true when it is the waiter's turn, and false if it is pushed out of a full queue.
 	turn chan bool
 }
 
@@ -65,8 +65,8 @@ func (q *Queue) do(ctx context.Context, from Source, work func()) error {
 		q.passOn()
 		return nil
 	}
-	// Under a flood, rest as long as the work took. Hashing then gets half of its
-	// cores, and guarded requests the rest, on the smallest machine too.
+	// Under a flood, pause for as long as the work took. Hashing then uses only half of
+	// its cores' time, which leaves room for guarded requests even on one core.
 	time.AfterFunc(time.Since(started), q.passOn)
 	return nil
 }
@@ -89,7 +89,8 @@ func (q *Queue) join(from Source) *waiter {
 	if at < 0 {
 		at = len(q.waiting)
 	}
-	if q.waiting = slices.Insert(q.waiting, at, w); len(q.waiting) > q.Queue {
+	q.waiting = slices.Insert(q.waiting, at, w)
+	if len(q.waiting) > q.Queue {
 		q.waiting[q.Queue].turn <- false
 		q.waiting = q.waiting[:q.Queue]
 	}

@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// Turn runs other work that strangers can cause, if its turn comes. The turn is passed
-// on after the rest that work returns.
+// Turn runs other costly work that unauthenticated clients can cause, if its turn comes.
+// work returns how long to pause before the next turn starts.
 func (q *Queue) Turn(ctx context.Context, from Source, work func() (rest time.Duration)) {
 	if !q.wait(ctx, q.join(from)) {
 		return

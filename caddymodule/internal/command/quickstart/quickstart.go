@@ -20,6 +20,9 @@ import (
 // FirstTechnician is the name of the account that an empty store gets.
 const FirstTechnician = "admin"
 
+// defaultPorts has the port of each scheme that is allowed.
+var defaultPorts = map[string]string{"http": "80", "https": "443"}
+
 // Options are the command's flags.
 type Options struct {
 	From, To, Data, Admin string
@@ -51,18 +54,21 @@ func NewPlan(o Options) (*Plan, error) {
 	if info, err := os.Stat(o.Data); err == nil && !info.IsDir() {
 		return nil, fmt.Errorf("--data %s is a file; name a folder", o.Data)
 	}
-	host, port := "localhost", cmp.Or(from.Port(), map[string]string{"http": "80", "https": "443"}[from.Scheme])
+	host := "localhost"
+	port := cmp.Or(from.Port(), defaultPorts[from.Scheme])
 	if ip, err := netip.ParseAddr(from.Hostname()); err == nil && ip.IsLoopback() {
 		host = ip.String()
 	}
 	p := &Plan{Listen: net.JoinHostPort(host, port), url: from, backend: o.To, managed: o.Admin != "off", relay: o.Relay}
 	directive := "gatehouse"
 	if o.Relay {
-		if o.To, directive, err = relayTo(o.To); err != nil {
+		o.To, directive, err = relayTo(o.To)
+		if err != nil {
 			return nil, err
 		}
 	} else if o.To == "" {
-		if o.To, err = startBackend(); err != nil {
+		o.To, err = startBackend()
+		if err != nil {
 			return nil, err
 		}
 		p.backend = "a built-in backend that shows the identity it gets"
@@ -81,8 +87,10 @@ func NewPlan(o Options) (*Plan, error) {
 	}
 	// Caddy keeps 32 idle connections to a backend, and opens a new one for each
 	// request beyond those.
-	p.Caddyfile = fmt.Sprintf("{\nadmin `%s`\npersist_config off\nlog {\nformat gatehouse_lazy\n}\n%s}\n`%s` {\n%s%s\nreverse_proxy `%s` {\ntransport http {\nkeepalive_idle_conns_per_host 1024\n}\n}\n}\n",
-		o.Admin, &global, address, &site, directive, strings.TrimSuffix(o.To, "/"))
+	proxy := fmt.Sprintf("reverse_proxy `%s` {\ntransport http {\nkeepalive_idle_conns_per_host 1024\n}\n}\n", strings.TrimSuffix(o.To, "/"))
+	globalBlock := fmt.Sprintf("{\nadmin `%s`\npersist_config off\nlog {\nformat gatehouse_lazy\n}\n%s}\n", o.Admin, &global)
+	siteBlock := fmt.Sprintf("`%s` {\n%s%s\n%s}\n", address, &site, directive, proxy)
+	p.Caddyfile = globalBlock + siteBlock
 	return p, nil
 }
 
@@ -90,39 +98,72 @@ func NewPlan(o Options) (*Plan, error) {
 // A path in its URL is that of its API.
 func relayTo(to string) (upstream, directive string, err error) {
 	if !strings.Contains(to, "://") {
-		to = map[bool]string{true: "https://", false: "http://"}[strings.HasSuffix(to, ":443")] + to
+		scheme := "http://"
+		if strings.HasSuffix(to, ":443") {
+			scheme = "https://"
+		}
+		to = scheme + to
 	}
 	u, err := url.Parse(strings.Replace(to, "://:", "://localhost:", 1))
-	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" || u.RawQuery != "" || u.User != nil || strings.HasPrefix(u.Host, "unix") && strings.HasPrefix(u.Path, "//") {
+	if err != nil || !isBackendURL(u) {
 		return "", "", errors.New("--relay needs the backend in --to, such as https://alloy.example.com or localhost:9000")
 	}
-	upstream, base := u.Scheme+"://"+u.Host, cmp.Or(strings.TrimRight(u.Path, "/"), "/api")
+	upstream = u.Scheme + "://" + u.Host
+	base := cmp.Or(strings.TrimRight(u.Path, "/"), "/api")
 	return upstream, fmt.Sprintf("gatehouse {\nbase_path `%s`\nrelay `%s` {\nenroll\n}\n}", base, upstream+base), nil
 }
 
+// isBackendURL reports whether u is an HTTP or HTTPS URL with a host and at most a path.
+func isBackendURL(u *url.URL) bool {
+	isHTTP := defaultPorts[u.Scheme] != ""
+	isSocket := strings.HasPrefix(u.Host, "unix") && strings.HasPrefix(u.Path, "//") // as in unix//run/app.sock
+	return isHTTP && !isSocket && u.Host != "" && u.RawQuery == "" && u.User == nil
+}
+
+// parseFrom reads --from, and fills in its scheme.
 func parseFrom(from string) (*url.URL, error) {
 	text := from
 	if !strings.Contains(from, "://") {
 		text = "//" + from
 	}
 	u, err := url.Parse(strings.TrimSuffix(text, "/"))
-	if err != nil || u.Host == "" || u.Path+u.RawQuery+u.Fragment != "" || u.User != nil || u.Scheme != "" && u.Scheme != "http" && u.Scheme != "https" {
+	if err != nil || !isSiteAddress(u) {
 		return nil, fmt.Errorf("--from %q is not an address without a path, such as api.example.com or localhost:8080", from)
 	}
 	if u.Scheme == "" {
-		u.Scheme = "https"
-		if port := u.Port(); port == "80" || port != "" && port != "443" && (u.Hostname() == "" || loopbackAddresses(u.Hostname()) != "") {
-			u.Scheme = "http"
-		}
+		u.Scheme = defaultScheme(u.Hostname(), u.Port())
 	}
 	return u, nil
+}
+
+// isSiteAddress reports whether u is a host, with at most an HTTP or HTTPS scheme and a port.
+func isSiteAddress(u *url.URL) bool {
+	knownScheme := u.Scheme == "" || defaultPorts[u.Scheme] != ""
+	hasMore := u.Path != "" || u.RawQuery != "" || u.Fragment != "" || u.User != nil
+	return u.Host != "" && knownScheme && !hasMore
+}
+
+// defaultScheme is http for port 80, and for a port other than 443 on loopback or
+// without a host. Everything else gets https.
+func defaultScheme(host, port string) string {
+	switch port {
+	case "80":
+		return "http"
+	case "", "443":
+		return "https"
+	}
+	if host == "" || loopbackAddresses(host) != "" {
+		return "http"
+	}
+	return "https"
 }
 
 // loopbackAddresses returns what to bind for a loopback host, and none for another.
 func loopbackAddresses(host string) string {
 	if ip, err := netip.ParseAddr(host); err == nil && ip.IsLoopback() {
 		return host
-	} else if !strings.EqualFold(host, "localhost") {
+	}
+	if !strings.EqualFold(host, "localhost") {
 		return ""
 	}
 	if listener, err := net.Listen("tcp", "[::1]:0"); err == nil && listener.Close() == nil {

@@ -19,7 +19,7 @@ func TestFrom(t *testing.T) {
 		"a`b":                     "backtick",
 	} {
 		plan, err := NewPlan(Options{From: from, To: "localhost:9000", Admin: "off"})
-		if err != nil && !strings.Contains(err.Error(), want) || err == nil && !strings.Contains(plan.Caddyfile, want) {
+		if (err != nil && !strings.Contains(err.Error(), want)) || (err == nil && !strings.Contains(plan.Caddyfile, want)) {
 			t.Errorf("%s: %+v, %v", from, plan, err)
 		}
 	}

@@ -1,5 +1,5 @@
-// Package terminal is how the commands print and ask. Nothing that it prints can
-// steer the terminal, whatever a name holds.
+// Package terminal prints the commands' output and asks for input. It escapes control
+// characters, so that a name cannot send commands to the terminal.
 package terminal
 
 import (
@@ -21,6 +21,7 @@ func isHarmful(r rune) bool {
 	return unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
 }
 
+// escape spells out the control characters in text, except spare.
 func escape(text string, spare rune) string {
 	var safe strings.Builder
 	for _, r := range text {
@@ -58,7 +59,8 @@ func Table(out io.Writer, rows [][]string) {
 	var widths []int
 	for _, row := range rows {
 		for i := range row {
-			if row[i] = Safe(row[i]); row[i] == "" {
+			row[i] = Safe(row[i])
+			if row[i] == "" {
 				row[i] = "-"
 			}
 			if i == len(widths) {
@@ -77,10 +79,12 @@ func Table(out io.Writer, rows [][]string) {
 	fmt.Fprint(out, text.String())
 }
 
+// columns returns how many columns of a terminal text takes.
 func columns(text string) (n int) {
 	for _, r := range text {
-		switch kind := width.LookupRune(r).Kind(); {
-		case unicode.In(r, unicode.Mn, unicode.Me, unicode.Cf):
+		kind := width.LookupRune(r).Kind()
+		switch {
+		case unicode.In(r, unicode.Mn, unicode.Me, unicode.Cf): // these have no width
 		case kind == width.EastAsianWide || kind == width.EastAsianFullwidth:
 			n += 2
 		default:
@@ -102,7 +106,9 @@ func Start(what string) *Progress {
 	p := &Progress{stop: make(chan struct{}), done: make(chan struct{})}
 	go func() {
 		defer close(p.done)
-		for started, shown := time.Now(), ""; term.IsTerminal(int(os.Stderr.Fd())); {
+		started := time.Now()
+		shown := ""
+		for term.IsTerminal(int(os.Stderr.Fd())) {
 			select {
 			case <-p.stop:
 				fmt.Fprint(os.Stderr, "\r", strings.Repeat(" ", len(shown)), "\r")
