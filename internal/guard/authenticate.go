@@ -71,6 +71,10 @@ func (p *Pass) authenticateToken(r *http.Request, found credential) (*access.Ses
 	if err != nil {
 		return nil, p.refuseToken(r, found, err)
 	}
+	if found.carrier == keyHeader {
+		// A shared cache knows that a reply to Authorization is private, but not a reply to these.
+		p.writer.Header().Add("Vary", strings.Join(p.guard.Carriers.KeyHeaders, ", "))
+	}
 	// A relayed token is the backend's own, so the backend gets it back as a bearer token.
 	if session.Token.Backend != "" && found.carrier == bearerScheme {
 		p.relayed = r.Header.Get("Authorization")

@@ -74,6 +74,11 @@ func TestAKeyHeaderCarriesATokenAndIsRemoved(t *testing.T) {
 	}
 }
 
+func TestACacheIsToldThatAReplyDependsOnTheKey(t *testing.T) {
+	s := newCarrierSite(t)
+	rig.Equal(t, s.get("/x", "", apiKey, bare(s.tokenOf("ann"))).Header().Get("Vary"), "X-Api-Key, Api-Key")
+}
+
 func TestTwoDifferentCredentialsAreRefused(t *testing.T) {
 	s := newCarrierSite(t)
 	s.Accept.Windows = true
