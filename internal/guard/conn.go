@@ -11,7 +11,7 @@ import (
 // A conn is a client's connection.
 type conn struct {
 	closer io.Closer
-	// id is one that no later connection has, as its address may.
+	// id is never used again. A later connection may have the same address.
 	id     uint64
 	cancel context.CancelFunc
 }
@@ -20,21 +20,22 @@ type connKey struct{}
 
 var lastConnID atomic.Uint64
 
-// ConnContext is for the server's hook of that name.
+// ConnContext puts a connection into the context of its requests. It is for the HTTP
+// server's hook of that name.
 func ConnContext(ctx context.Context, netConn net.Conn) context.Context {
 	if ctx.Value(connKey{}) != nil {
 		return ctx
 	}
 	c := &conn{closer: netConn, id: lastConnID.Add(1)}
-	// Nothing cancels this context when the connection closes, so it must not hang
-	// from one that would hold on to it.
+	// Nothing cancels this context when the connection closes. A parent that can be
+	// cancelled would keep a reference to it, and so leak it.
 	if ctx.Done() == nil {
 		ctx, c.cancel = context.WithCancel(ctx)
 	}
 	return context.WithValue(ctx, connKey{}, c)
 }
 
-// hangUp closes the connection, if there is one. TLS may take its time over that.
+// hangUp closes the connection, if there is one. It does not wait, since closing TLS can block.
 func (c *conn) hangUp() {
 	if c != nil {
 		go c.closer.Close()
@@ -50,15 +51,16 @@ func ownConn(r *http.Request) *conn {
 	return c
 }
 
-// cancellable returns a function that cancels the request's context. A context of
-// its own costs a request more than all the rest of the guard, so where it can,
-// this cancels the connection's.
+// cancellable returns a function that cancels the request's context. If the request has its
+// connection to itself, that is the connection's function: a new context would cost more than
+// all the rest of the guard.
 func cancellable(r *http.Request, c *conn) context.CancelFunc {
 	if c != nil && c.cancel != nil {
 		return c.cancel
 	}
 	// The request is changed in place because Caddy's placeholders hold on to it.
-	// So the context must stay live for error routes; the server cancels its parent.
+	// Error routes get this context too, so the guard does not cancel it on returning.
+	// The server cancels its parent.
 	ctx, cancel := context.WithCancel(r.Context())
 	*r = *r.WithContext(ctx)
 	return cancel

@@ -15,96 +15,123 @@ const (
 
 var identityHeaders = [...]string{"X-Gatehouse-User", "X-Gatehouse-Type", "X-Gatehouse-Method", "X-Gatehouse-Email", "X-Gatehouse-Roles", AssertionHeader}
 
-// isOurs reports whether a backend could take a field for one that only the
-// gateway may set. CGI and its heirs read any punctuation as an underscore.
-func isOurs(name string) bool {
-	const authorization, impersonation = "authorization", "impersonating-user-id"
-	return hasPrefixLoosely(name, "x-gatehouse-") ||
-		len(name) == len(impersonation) && hasPrefixLoosely(name, impersonation) ||
-		len(name) == len(authorization) && hasPrefixLoosely(name, authorization)
+// isReserved reports whether a backend could take a header for one that only the gateway may set.
+func isReserved(name string) bool {
+	return hasPrefixLoosely(name, "x-gatehouse-") || equalsLoosely(name, "impersonating-user-id") || equalsLoosely(name, "authorization")
 }
 
+func equalsLoosely(name, lowerCase string) bool {
+	return len(name) == len(lowerCase) && hasPrefixLoosely(name, lowerCase)
+}
+
+// hasPrefixLoosely ignores letter case, and reads all punctuation as a hyphen. CGI and the
+// frameworks that follow it cannot tell such spellings apart.
 func hasPrefixLoosely(name, prefix string) bool {
 	if len(name) < len(prefix) {
 		return false
 	}
 	for i := range len(prefix) {
-		b := name[i]
-		if lower := b | 0x20; 'a' <= lower && lower <= 'z' {
-			b = lower
-		} else if b < '0' || b > '9' {
-			b = '-'
-		}
-		if b != prefix[i] {
+		if foldByte(name[i]) != prefix[i] {
 			return false
 		}
 	}
 	return true
 }
 
-// stamp takes from a request all that a client could pass off as ours, and then
-// adds the identity.
+func foldByte(b byte) byte {
+	switch {
+	case 'A' <= b && b <= 'Z':
+		return b + 'a' - 'A'
+	case 'a' <= b && b <= 'z', '0' <= b && b <= '9':
+		return b
+	}
+	return '-'
+}
+
+// stamp makes an admitted request into the one that the backend gets.
 func (p *Pass) stamp(r *http.Request) {
+	removeForgeries(r)
+	p.removeCredentials(r)
+	if len(r.Header["Upgrade"]) > 0 {
+		dropHTTPUpgrades(r.Header)
+	}
+	p.setHeader(r, "Authorization", len(identityHeaders), p.authorization)
+	if p.session != nil {
+		p.setIdentity(r)
+	}
+}
+
+// removeForgeries takes out all that a client could pass off as the gateway's word.
+func removeForgeries(r *http.Request) {
 	for name := range r.Header {
-		if isOurs(name) {
+		if isReserved(name) {
 			delete(r.Header, name)
 		}
 	}
-	p.removeCredentials(r)
 	if options := r.Header["Connection"]; len(options) > 0 {
 		cleanConnection(r.Header, options)
-	}
-	if len(r.Header["Upgrade"]) > 0 {
-		dropHTTPUpgrades(r.Header)
 	}
 	if r.Trailer != nil {
 		filterTrailers(r)
 	}
-	// The slices are this request's own, since later handlers edit them in place.
-	if last := len(p.values) - 1; p.authorization != "" {
-		p.values[last] = p.authorization
-		r.Header["Authorization"] = p.values[last:]
-	}
-	if p.session == nil {
-		return
+}
+
+func (p *Pass) setIdentity(r *http.Request) {
+	facts := &p.session.Headers
+	values := [len(identityHeaders)]string{facts.Name, string(facts.Type), facts.Method, facts.Email, p.roles(facts.Roles), p.assertion}
+	for i, name := range identityHeaders {
+		p.setHeader(r, name, i, values[i])
 	}
 	if p.onBehalfOf != "" {
 		r.Header.Set(onBehalfOfHeader, p.onBehalfOf)
 		r.Header.Set(impersonationHeader, p.onBehalfOf)
 	}
-	facts := &p.session.Headers
-	for i, value := range [len(identityHeaders)]string{facts.Name, string(facts.Type), facts.Method, facts.Email, p.roles(facts.Roles), p.assertion} {
-		if p.values[i] = value; value != "" {
-			r.Header[identityHeaders[i]] = p.values[i : i+1 : i+1]
-		}
-	}
 	if p.guard.Subrequests {
-		r.Header[p.session.Mark()] = nil // see parent; without a value it is sent to nobody
+		r.Header[p.session.Mark()] = nil // for parentPass; a header without a value is sent to nobody
 	}
 }
 
-// cleanConnection takes our names out of Connection, where they would have the
-// proxy drop our headers.
+// setHeader sets a header unless its value is empty. The value is kept in a slot of the pass,
+// which saves an allocation. It must be this request's own, since later handlers edit it in place.
+func (p *Pass) setHeader(r *http.Request, name string, slot int, value string) {
+	if value != "" {
+		p.values[slot] = value
+		r.Header[name] = p.values[slot : slot+1 : slot+1]
+	}
+}
+
+// cleanConnection takes the reserved names out of Connection. The proxy drops each header that
+// is named there, so a client could otherwise have it drop the identity.
 func cleanConnection(header http.Header, options []string) {
-	if len(options) == 1 && !strings.Contains(options[0], ",") && !isOurs(strings.TrimSpace(options[0])) {
+	isOneOption := len(options) == 1 && !strings.Contains(options[0], ",")
+	if isOneOption && !isReserved(strings.TrimSpace(options[0])) {
 		return
 	}
+	filterList(header, "Connection", func(option string) bool { return !isReserved(option) })
+}
+
+// filterList keeps some items of a header that is a comma-separated list, and deletes the
+// header if none is left.
+func filterList(header http.Header, name string, keep func(item string) bool) {
 	var kept []string
-	for option := range strings.SplitSeq(strings.Join(options, ","), ",") {
-		if option = strings.TrimSpace(option); option != "" && !isOurs(option) {
-			kept = append(kept, option)
+	for item := range strings.SplitSeq(strings.Join(header[name], ","), ",") {
+		item = strings.TrimSpace(item)
+		if item != "" && keep(item) {
+			kept = append(kept, item)
 		}
 	}
-	if delete(header, "Connection"); len(kept) > 0 {
-		header["Connection"] = []string{strings.Join(kept, ", ")}
+	delete(header, name)
+	if len(kept) > 0 {
+		header[name] = []string{strings.Join(kept, ", ")}
 	}
 }
 
-// filterTrailers gives a request trailers of its own. The server fills in the
-// client's, announced or not, when the body ends.
+// filterTrailers keeps the reserved names out of a request's trailers. The server fills in the
+// client's map when the body ends, with names that may not have been announced. So the request
+// gets a map of its own, and the body copies the allowed trailers into it at that moment.
 func filterTrailers(r *http.Request) {
 	body := &trailerFilter{ReadCloser: r.Body, sent: r.Trailer, passed: http.Header{}}
-	body.pass()
+	body.copyAllowed()
 	r.Body, r.Trailer = body, body.passed
 }
 
@@ -116,15 +143,15 @@ type trailerFilter struct {
 func (f *trailerFilter) Read(p []byte) (int, error) {
 	n, err := f.ReadCloser.Read(p)
 	if err == io.EOF {
-		f.pass()
+		f.copyAllowed()
 		f.sent = nil
 	}
 	return n, err
 }
 
-func (f *trailerFilter) pass() {
+func (f *trailerFilter) copyAllowed() {
 	for name, values := range f.sent {
-		if !isOurs(name) {
+		if !isReserved(name) {
 			f.passed[name] = values
 		}
 	}

@@ -22,12 +22,14 @@ type Impersonation struct {
 	Roles []string
 }
 
-// check returns whom a request acts for, if anybody.
+// check returns the GUID of the end user whom a request acts for, or "" if it has no such
+// header. A 403 comes with the GUID too, for the audit record.
 func (policy Impersonation) check(r *http.Request, caller *access.Session) (string, *refusal) {
 	values := r.Header[impersonationHeader]
 	if len(values) == 0 {
 		return "", nil
-	} else if len(values) > 1 {
+	}
+	if len(values) > 1 {
 		return "", badRequest("The header " + impersonationHeader + " is given twice.")
 	}
 	id := strings.TrimSpace(values[0])
@@ -44,7 +46,7 @@ func (policy Impersonation) check(r *http.Request, caller *access.Session) (stri
 	case len(policy.Roles) > 0 && !caller.HasAny(policy.Roles...):
 		return id, forbidden("Impersonation needs one of the roles " + strings.Join(policy.Roles, ", ") + ".")
 	case len(policy.Roles) == 0 && caller.Token.Narrowed:
-		// It would gain the role self-service.
+		// Impersonating gives the role self-service, which would widen the token.
 		return id, forbidden("A narrowed token impersonates only where `impersonation roles` names one of its roles.")
 	}
 	return id, nil

@@ -34,11 +34,11 @@ func (g *Guard) IssueTicket(w http.ResponseWriter, r *http.Request, address stri
 }
 
 func (p *Pass) issueTicket(r *http.Request, target *url.URL) (string, *refusal) {
-	var err error
-	if p.gate, err = p.guard.Gate(r.Context()); err != nil {
+	gate, err := p.guard.Gate(r.Context())
+	if err != nil {
 		return "", later(err)
 	}
-	p.now = p.gate.Now()
+	p.gate, p.now = gate, gate.Now()
 	if refused := p.authenticateForTicket(r); refused != nil {
 		return "", refused
 	}

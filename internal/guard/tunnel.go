@@ -3,7 +3,6 @@ package guard
 import (
 	"net/http"
 	"regexp"
-	"strings"
 )
 
 // The guard sees a request, and not what flows through a tunnel that it opens. So
@@ -15,19 +14,13 @@ var (
 	carriesHTTP = regexp.MustCompile(`(?i)^(h[23]|http|tls|ssl|quic)`)
 )
 
-// dropHTTPUpgrades takes such offers out of Upgrade. The request is still served,
+// dropHTTPUpgrades takes the protocols that carry HTTP out of Upgrade. The request is still served,
 // since clients such as Java's offer h2c unasked.
 func dropHTTPUpgrades(header http.Header) {
-	var kept []string
-	for offer := range strings.SplitSeq(strings.Join(header["Upgrade"], ","), ",") {
-		if offer = strings.TrimSpace(offer); protocolForm.MatchString(offer) && !carriesHTTP.MatchString(offer) {
-			kept = append(kept, offer)
-		}
-	}
+	filterList(header, "Upgrade", func(offer string) bool {
+		return protocolForm.MatchString(offer) && !carriesHTTP.MatchString(offer)
+	})
 	delete(header, "Http2-Settings")
-	if delete(header, "Upgrade"); len(kept) > 0 {
-		header["Upgrade"] = []string{strings.Join(kept, ", ")}
-	}
 }
 
 // isRawTunnel reports whether a request is a CONNECT that opens no WebSocket. The
@@ -36,6 +29,7 @@ func isRawTunnel(r *http.Request) bool {
 	if r.Method != http.MethodConnect {
 		return false
 	}
-	opensWebSocket := r.ProtoMajor == 2 && r.Header.Get(":protocol") == "websocket" || r.ProtoMajor == 3 && r.Proto == "websocket"
-	return !opensWebSocket
+	webSocketOverHTTP2 := r.ProtoMajor == 2 && r.Header.Get(":protocol") == "websocket"
+	webSocketOverHTTP3 := r.ProtoMajor == 3 && r.Proto == "websocket"
+	return !webSocketOverHTTP2 && !webSocketOverHTTP3
 }

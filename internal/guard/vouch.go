@@ -22,14 +22,16 @@ type TokenSource interface {
 	Refused(authorization string)
 }
 
-// chooseBackendToken refuses a caller whom a backend with its own sign-in would not know.
+// chooseBackendToken picks the first backend token that is for the caller. If the backend has
+// its own sign-in and no token fits, it refuses the request.
 func (p *Pass) chooseBackendToken() *refusal {
 	g := p.guard
-	if p.relayed != "" || g.Backend == "" && len(g.BackendTokens) == 0 {
+	backendHasSignIn := g.Backend != "" || len(g.BackendTokens) > 0
+	if !backendHasSignIn || p.relayed != "" {
 		return nil
 	}
 	for _, token := range g.BackendTokens {
-		// By the caller's own roles: anybody who impersonates has self-service.
+		// The caller's own roles count here, since anybody who impersonates has self-service.
 		if len(token.Roles) == 0 || p.session.HasAny(token.Roles...) {
 			p.source = token.Source
 			return nil

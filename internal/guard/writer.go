@@ -12,10 +12,13 @@ import (
 	"github.com/gatehouse/gatehouse/internal/access"
 )
 
-// The states of a writer. It leaves waiting once, for either of the others.
+// The states of a writer. It starts as waiting, and changes at most once.
 const (
+	// waiting means that nothing has been sent yet.
 	waiting int32 = iota
+	// replying means that the reply has begun, so that ending it must break the connection.
 	replying
+	// cutOff means that the request was ended before its reply, so that a refusal can still be sent.
 	cutOff
 )
 
@@ -27,8 +30,9 @@ type writer struct {
 	conn   *conn
 	cancel context.CancelFunc
 	state  atomic.Int32
-	cause  atomic.Pointer[error]
-	// status is the reply's, for the handler's own goroutine.
+	// cause is why the request was ended, or nil.
+	cause atomic.Pointer[error]
+	// status is the reply's. Only the handler's own goroutine uses it.
 	status int
 }
 
@@ -39,11 +43,8 @@ func (w *writer) End(cause error) {
 	w.cancel()
 	// Only the server's own writer takes deadlines from another goroutine. They
 	// reach a hijacked connection too.
-	inner := w.ResponseWriter
-	for wrapper, ok := inner.(unwrapper); ok; wrapper, ok = inner.(unwrapper) {
-		inner = wrapper.Unwrap()
-	}
-	control, past := http.NewResponseController(inner), time.Unix(1, 0)
+	control := http.NewResponseController(innermost(w.ResponseWriter))
+	past := time.Unix(1, 0)
 	_ = control.SetReadDeadline(past) // the cancelled context remains if this cannot be done
 	if w.state.Load() == replying {
 		_ = control.SetWriteDeadline(past)
@@ -51,17 +52,31 @@ func (w *writer) End(cause error) {
 	}
 }
 
-// begin reports whether the reply may go on.
+// innermost returns the server's own writer, past every handler's wrapper.
+func innermost(w http.ResponseWriter) http.ResponseWriter {
+	if wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter }); ok {
+		return innermost(wrapper.Unwrap())
+	}
+	return w
+}
+
+func (w *writer) isEnded() bool { return w.cause.Load() != nil }
+
+// begin notes that the reply has begun, and reports whether it may go on.
 func (w *writer) begin() bool {
-	return (w.state.Load() == replying || w.state.CompareAndSwap(waiting, replying)) && w.cause.Load() == nil
+	begun := w.state.Load() == replying || w.state.CompareAndSwap(waiting, replying)
+	return begun && !w.isEnded()
 }
 
 func (w *writer) WriteHeader(status int) {
-	interim := status < http.StatusOK && status != http.StatusSwitchingProtocols
-	if !interim {
-		w.status = status
+	if isInterim(status) {
+		if !w.isEnded() {
+			w.ResponseWriter.WriteHeader(status)
+		}
+		return
 	}
-	if interim && w.cause.Load() == nil || w.begin() {
+	w.status = status
+	if w.begin() {
 		w.ResponseWriter.WriteHeader(status)
 	}
 }
@@ -74,7 +89,8 @@ func (w *writer) Write(data []byte) (int, error) {
 }
 
 func (w *writer) FlushError() error {
-	if !w.open.Streaming.Swap(true) && isEventStream(w.Header()) {
+	firstFlush := !w.open.Streaming.Swap(true)
+	if firstFlush && isEventStream(w.Header()) {
 		w.open.Endless.Store(true)
 	}
 	if !w.begin() {
@@ -91,12 +107,11 @@ func (w *writer) Flush() { _ = w.FlushError() }
 
 func (w *writer) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	w.open.Endless.Store(true)
-	if w.open.Streaming.Store(true); !w.begin() {
+	w.open.Streaming.Store(true)
+	if !w.begin() {
 		return nil, nil, context.Canceled
 	}
 	return http.NewResponseController(w.ResponseWriter).Hijack()
 }
 
 func (w *writer) Unwrap() http.ResponseWriter { return w.ResponseWriter }
-
-type unwrapper interface{ Unwrap() http.ResponseWriter }

@@ -30,14 +30,14 @@ func JSON[T any](w http.ResponseWriter, status int, body T) {
 	_, _ = w.Write(data) // the client may be gone
 }
 
-// A Later is a 429 or a 503: the client did nothing wrong that it can be told of.
+// A Later is a 429 or a 503, which asks the client to send the same request again after Wait.
 type Later struct {
 	Status int
 	Text   string
 	Wait   time.Duration
 }
 
-// ErrBusy is wrapped by the error of a sign-in that found no room.
+// ErrBusy is wrapped by the error of a sign-in that found the queue full.
 var ErrBusy = errors.New("too many sign-ins are under way")
 
 // A Ban is the error of a sign-in that came after too many failures.
@@ -46,7 +46,8 @@ type Ban interface {
 	RetryAfter() time.Duration
 }
 
-// LaterFor words an error that is not about a credential. It gives away no cause.
+// LaterFor returns the reply to an error that says nothing about the credential. The reply
+// leaves the error's own text out, since that may describe the gateway's network.
 func LaterFor(err error) Later {
 	if ban, ok := errors.AsType[Ban](err); ok {
 		return Later{http.StatusTooManyRequests, "Too many failed attempts to sign in. Try again later.", ban.RetryAfter()}
@@ -68,23 +69,26 @@ func (l Later) SetRetryAfter(header http.Header) {
 // Seconds returns a wait in whole seconds, rounded up, and at least one.
 func Seconds(wait time.Duration) int { return max(1, int((wait+time.Second-1)/time.Second)) }
 
-// SkipBody is called before answering a request whose body was not read. An HTTP/1
-// server would first wait for the body, which a client may hold back until it has heard.
+// SkipBody is called before answering a request whose body was not read. To keep the
+// connection, an HTTP/1 server would first wait for the body, which a client may be holding
+// back until it has a reply. So SkipBody has the connection closed instead.
 func SkipBody(w http.ResponseWriter, r *http.Request) {
 	if r.ProtoMajor == 1 && r.ContentLength != 0 {
 		w.Header().Set("Connection", "close")
 	}
 }
 
+// refusals lets 200 failed requests a second be answered at once.
 var refusals = rate.NewLimiter(200, 400)
 
-// Pace holds a fruitless request back for a moment if there is a flood of them.
+// Pace delays the reply to a failed request by half a second if there is a flood of them.
 // Clients that retry at once would otherwise take the CPU from guarded requests.
 func Pace(ctx context.Context) {
-	if !refusals.Allow() {
-		select {
-		case <-time.After(500 * time.Millisecond):
-		case <-ctx.Done():
-		}
+	if refusals.Allow() {
+		return
+	}
+	select {
+	case <-time.After(500 * time.Millisecond):
+	case <-ctx.Done():
 	}
 }
