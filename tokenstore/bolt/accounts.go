@@ -47,7 +47,8 @@ func (s *Store) ListAccounts(context.Context) (accounts []tokenstore.Account, er
 
 // CommitAccounts implements [tokenstore.Accounts].
 func (s *Store) CommitAccounts(ctx context.Context, revision string, put []tokenstore.Account, remove []string) error {
-	records, owners := map[string][]byte{}, map[string]string{}
+	records := map[string][]byte{} // by folded name
+	owners := map[string]string{}  // the folded name for each key
 	for _, account := range put {
 		data, err := json.Marshal(account)
 		if err != nil {
@@ -71,16 +72,20 @@ func (s *Store) CommitAccounts(ctx context.Context, revision string, put []token
 		}
 		for _, account := range put {
 			name := tokenstore.Fold(account.Name)
-			if old, err := readAccount(t.Tx, []byte(name)); err == nil && old.Type == record.Sealed {
-				if records[name], err = revokeSealed(t.Bucket(accountsBucket).Get([]byte(name)), old, account); err != nil {
-					return err
-				}
+			old, err := readAccount(t.Tx, []byte(name))
+			if err != nil || old.Type != record.Sealed {
+				continue
+			}
+			stored := t.Bucket(accountsBucket).Get([]byte(name))
+			records[name], err = revokeSealed(stored, old, account)
+			if err != nil {
+				return err
 			}
 		}
 		for _, name := range names {
 			t.removeAccount([]byte(name))
 		}
-		// In key order, because bbolt splits its nodes only on commit.
+		// Insert in key order. bbolt splits its nodes only on commit, so any other order is slow.
 		for _, name := range slices.Sorted(maps.Keys(records)) {
 			t.put(accountsBucket, []byte(name), records[name])
 		}
@@ -88,7 +93,7 @@ func (s *Store) CommitAccounts(ctx context.Context, revision string, put []token
 			t.put(accountKeysBucket, []byte(key), []byte(owners[key]))
 		}
 		next, err := t.Bucket(accountsBucket).NextSequence()
-		t.wrote(err)
+		t.noteWrite(err)
 		s.changes.record(next, names)
 		return nil
 	})
@@ -108,13 +113,14 @@ func readAccount(tx *bbolt.Tx, name []byte) (account tokenstore.Account, err err
 	if data == nil {
 		return account, tokenstore.ErrNotFound
 	}
-	if account, err = record.DecodeAccount(data); err != nil {
+	account, err = record.DecodeAccount(data)
+	if err != nil {
 		return account, fmt.Errorf("the record of account %q is damaged: %w", name, err)
 	}
 	return account, nil
 }
 
-// revokeSealed returns the record of a sealed account, read as old, without the
+// revokeSealed removes from the record of a sealed account, which decodes to old, the
 // tokens and credentials that next lacks. It refuses any other change.
 func revokeSealed(data []byte, old, next tokenstore.Account) ([]byte, error) {
 	if err := record.CheckSealed(old, next); err != nil {

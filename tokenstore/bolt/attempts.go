@@ -11,15 +11,15 @@ import (
 )
 
 const (
-	// maxCounters bounds the memory that guessing can take up, to about 30 MB.
+	// maxCounters limits the memory that a brute-force attack can take up, to about 30 MB.
 	maxCounters = 100_000
-	// evictionSample is how many counters compete to be dropped when it is full.
+	// evictionSample is how many counters are compared to pick one to evict.
 	evictionSample = 64
 )
 
 var errCountersFull = errors.New("too many addresses and accounts are locked out to keep count of more")
 
-// attempts are counted in memory, so that guessing causes no writes to disk.
+// attempts are counted in memory, so that failed sign-ins cause no writes to disk.
 type attempts struct {
 	mu       sync.Mutex
 	counters map[counterName]*counter
@@ -107,11 +107,16 @@ func (s *Store) LockOuts(_ context.Context, group string, now time.Time) (map[st
 	return ends, nil
 }
 
+// counter returns the counter of that name, without its expired entries. It creates
+// one if there is none.
 func (a *attempts) counter(name tokenstore.Counter, now time.Time) (*counter, error) {
 	c := a.counters[counterName{name.Group, name.Key}]
 	if c == nil {
-		if len(a.counters) >= a.capacity && !a.evict(now) && !name.Vital {
-			return nil, errCountersFull
+		if len(a.counters) >= a.capacity {
+			madeRoom := a.evict(now)
+			if !madeRoom && !name.Vital {
+				return nil, errCountersFull
+			}
 		}
 		c = new(counter)
 		a.counters[counterName{name.Group, name.Key}] = c
@@ -131,10 +136,13 @@ func (a *attempts) evict(now time.Time) bool {
 	)
 	for name, c := range a.counters {
 		c.expire(now)
-		if !c.blocked() && len(c.pending) == 0 && (victim == nil || len(c.failures) < len(victim.failures)) {
+		evictable := !c.blocked() && len(c.pending) == 0
+		fewestSoFar := victim == nil || len(c.failures) < len(victim.failures)
+		if evictable && fewestSoFar {
 			victim, victimName = c, name
 		}
-		if seen++; seen >= evictionSample {
+		seen++
+		if seen >= evictionSample {
 			break
 		}
 	}
@@ -148,7 +156,8 @@ func (a *attempts) sweep(now time.Time) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for name, c := range a.counters {
-		if c.expire(now); c.empty() {
+		c.expire(now)
+		if c.empty() {
 			delete(a.counters, name)
 		}
 	}

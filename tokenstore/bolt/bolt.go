@@ -66,10 +66,10 @@ type Store struct {
 	closed    chan struct{}
 	closeOnce sync.Once
 
-	// file and nextID are how the writer notices that the file was tampered with.
+	// file and nextID let the writer notice that the file was moved or overwritten.
 	file   fs.FileInfo
 	nextID int
-	// broken is why no answer can be trusted any more, if that is so.
+	// broken, if set, is why the store's answers can no longer be trusted.
 	broken atomic.Pointer[error]
 
 	attempts attempts
@@ -97,12 +97,14 @@ func Open(path string) (*Store, error) {
 		closing:  make(chan struct{}),
 		closed:   make(chan struct{}),
 		attempts: attempts{counters: map[counterName]*counter{}, capacity: maxCounters},
-		rates:    newRates(maxStrangers),
+		rates:    newRates(maxEvictable),
 	}
-	if s.file, err = os.Stat(path); err != nil {
+	s.file, err = os.Stat(path)
+	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	if s.index, err = buildTokenIndex(db); err != nil {
+	s.index, err = buildTokenIndex(db)
+	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	go s.commitWrites()
@@ -155,7 +157,7 @@ func create(path string) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(db.Update(layOut), db.Close()); err != nil {
+	if err := errors.Join(db.Update(createBuckets), db.Close()); err != nil {
 		return err
 	}
 	// Unlike a rename, a link never replaces what a racing process has made. Not
@@ -172,7 +174,7 @@ func create(path string) error {
 	return nil
 }
 
-func layOut(tx *bbolt.Tx) error {
+func createBuckets(tx *bbolt.Tx) error {
 	for _, name := range buckets {
 		if _, err := tx.CreateBucket(name); err != nil {
 			return err
@@ -180,7 +182,7 @@ func layOut(tx *bbolt.Tx) error {
 	}
 	t := begin(tx)
 	t.setFormat()
-	return t.seal()
+	return t.writeChecksum()
 }
 
 // Watch implements [tokenstore.Store].

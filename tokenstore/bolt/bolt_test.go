@@ -165,7 +165,9 @@ func TestBadFilesAreRefusedUntouched(t *testing.T) {
 func TestGarblingNeverGoesUnnoticed(t *testing.T) {
 	good, held := filled(t)
 	withFreelist := rewritten(t, good, func(*bbolt.Tx) error { return nil })
-	random, path, refused := rand.New(rand.NewPCG(1, 2)), filepath.Join(t.TempDir(), "x.db"), 0
+	random := rand.New(rand.NewPCG(1, 2))
+	path := filepath.Join(t.TempDir(), "x.db")
+	refused := 0
 	for round := range 1000 {
 		file := bytes.Clone([][]byte{good, withFreelist}[round%2])
 		// Most of a page's structure is at its start.
@@ -252,7 +254,8 @@ func TestFloodClearsNoBan(t *testing.T) {
 	if err != nil || reservation.BlockedUntil.IsZero() || len(s.attempts.counters) > 100 {
 		t.Errorf("%+v, %v, with %d counters", reservation, err, len(s.attempts.counters))
 	}
-	if reservation, err = s.Reserve(t.Context(), tokenstore.Counter{Group: "known", Limit: 10, Vital: true}, 3, start); !reservation.Granted {
+	reservation, err = s.Reserve(t.Context(), tokenstore.Counter{Group: "known", Limit: 10, Vital: true}, 3, start)
+	if !reservation.Granted {
 		t.Errorf("a table full of bans shuts out a familiar address: %v", err)
 	}
 }

@@ -61,7 +61,8 @@ func (s *Store) ChangedAccounts(_ context.Context, from, to string) ([]string, e
 func (s *Store) FindAccounts(_ context.Context, keys []string) ([]tokenstore.Account, error) {
 	var accounts []tokenstore.Account
 	err := s.db.View(func(tx *bbolt.Tx) error {
-		owners, seen := tx.Bucket(accountKeysBucket), map[string]bool{}
+		owners := tx.Bucket(accountKeysBucket)
+		seen := map[string]bool{}
 		for _, key := range keys {
 			name := owners.Get([]byte(key))
 			if name == nil || seen[string(name)] {

@@ -24,7 +24,7 @@ func formatOne(t *testing.T) (file []byte, held string) {
 	return rewritten(t, file, func(tx *bbolt.Tx) error {
 		change := begin(tx)
 		change.put(metaBucket, formatKey, []byte("1"))
-		return change.seal()
+		return change.writeChecksum()
 	}), held
 }
 

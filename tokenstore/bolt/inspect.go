@@ -2,7 +2,6 @@ package bolt
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -42,29 +41,36 @@ func inspect(path string) error {
 		return err
 	}
 
-	// Opened read-only, bbolt takes its lock and reads only the two meta pages. If
-	// it fails, its error does not always say whether the file or the system is to
-	// blame, so only the walk may call the file damaged.
+	// Opened read-only, bbolt takes its lock and reads only the two meta pages. If that
+	// fails, the error does not always say whether the file or the system is at fault.
+	// So only checkFile may report the file as damaged.
 	db, openErr := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: lockTimeout})
 	if openErr == nil {
 		defer db.Close()
 	} else if errors.Is(openErr, bberrors.ErrTimeout) || isSystem(openErr) {
 		return openErr // without the lock, a writer could make a sound file look garbled
 	}
-	if info, err = file.Stat(); err != nil { // it may have grown until the lock was taken
+	info, err = file.Stat()
+	if err != nil { // it may have grown until the lock was taken
 		return err
 	}
-	return cmp.Or(examine(file, info.Size(), pageSize), openErr)
+	if err := checkFile(file, info.Size(), pageSize); err != nil {
+		return err
+	}
+	return openErr
 }
 
-func examine(file io.ReaderAt, size int64, pageSize int) error {
+// checkFile verifies a file's pages, and then its format and checksum.
+func checkFile(file io.ReaderAt, size int64, pageSize int) error {
 	var contents contents
-	if err := walkFile(file, size, pageSize, contents.add); isSystem(err) {
+	err := walkFile(file, size, pageSize, contents.add)
+	if isSystem(err) {
 		return err
-	} else if err != nil {
+	}
+	if err != nil {
 		return damaged(err)
 	}
-	return contents.judge()
+	return contents.check()
 }
 
 // isSystem reports whether an error is the operating system's, such as a lack of
@@ -99,7 +105,7 @@ func (c *contents) add(bucket, key, value []byte) {
 	c.computed += recordSum(bucket, key, value)
 }
 
-func (c *contents) judge() error {
+func (c *contents) check() error {
 	if !c.buckets[string(metaBucket)] {
 		return errForeign
 	}

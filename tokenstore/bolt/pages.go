@@ -24,6 +24,13 @@ const (
 	metaSize         = 64
 	minPageSize      = 512
 
+	// The offsets of the fields in a meta page, after the page's header.
+	metaRootAt     = 16
+	metaFreelistAt = 32
+	metaPagesAt    = 40
+	metaTxIDAt     = 48
+	metaChecksumAt = 56
+
 	branchPage   = 0x01
 	leafPage     = 0x02
 	metaPage     = 0x04
@@ -36,6 +43,12 @@ const (
 )
 
 var native = binary.NativeEndian
+
+// These read the fields of a page's header.
+func pageID(page []byte) uint64       { return native.Uint64(page) }
+func pageFlags(page []byte) uint16    { return native.Uint16(page[8:]) }
+func pageCount(page []byte) uint16    { return native.Uint16(page[10:]) }
+func pageOverflow(page []byte) uint32 { return native.Uint32(page[12:]) }
 
 // pageSizeOf returns errForeign for a file that is not bbolt's.
 func pageSizeOf(file io.ReaderAt) (int, error) {
@@ -65,9 +78,14 @@ type walker struct {
 // A span is the part of a bucket that one page must keep to.
 type span struct {
 	bucket []byte
-	// from is the least key allowed, and before the first one too great.
+	// Keys must be at least from, and less than before. A nil before sets no upper limit.
 	from, before []byte
 	depth        int
+}
+
+func (s span) contains(key []byte) bool {
+	belowEnd := s.before == nil || bytes.Compare(key, s.before) < 0
+	return bytes.Compare(key, s.from) >= 0 && belowEnd
 }
 
 // walkFile checks the file's structure, and calls visit for every record. A
@@ -77,37 +95,45 @@ func walkFile(file io.ReaderAt, size int64, pageSize int, visit func(bucket, key
 	if err != nil {
 		return err
 	}
-	root, freelist, pages := native.Uint64(meta[16:]), native.Uint64(meta[32:]), native.Uint64(meta[40:])
+	root := native.Uint64(meta[metaRootAt:])
+	freelist := native.Uint64(meta[metaFreelistAt:])
+	pages := native.Uint64(meta[metaPagesAt:])
 	if pages > uint64(size)/uint64(pageSize) {
 		return fmt.Errorf("it is cut off after %d of %d bytes", size, pages*uint64(pageSize))
 	}
 	w := &walker{file: file, pageSize: uint64(pageSize), used: make([]bool, pages), visit: visit}
-	if err := w.walkPage(root, span{}); err != nil || freelist == noFreelist {
+	if err := w.walkPage(root, span{}); err != nil {
 		return err
+	}
+	if freelist == noFreelist {
+		return nil
 	}
 	return w.checkFreelist(freelist)
 }
 
-// newestMeta insists on both meta pages. Given one, bbolt would quietly go back
-// a transaction, which may have been a revocation.
+// newestMeta returns the meta page of the latest transaction. Both must be sound: with
+// only one, bbolt would silently go back a transaction, which may have been a revocation.
 func newestMeta(file io.ReaderAt, pageSize int) (newest []byte, err error) {
 	for id := range 2 {
 		page := make([]byte, pageHeaderSize+metaSize)
 		if _, err := file.ReadAt(page, int64(id*pageSize)); err != nil {
 			return nil, fmt.Errorf("meta page %d: %w", id, err)
 		}
-		meta, sum := page[pageHeaderSize:], fnv.New64a()
-		sum.Write(meta[:56])
-		if native.Uint64(page) != uint64(id) || native.Uint16(page[8:]) != metaPage || sum.Sum64() != native.Uint64(meta[56:]) {
+		meta := page[pageHeaderSize:]
+		sum := fnv.New64a()
+		sum.Write(meta[:metaChecksumAt])
+		checksumMatches := sum.Sum64() == native.Uint64(meta[metaChecksumAt:])
+		if pageID(page) != uint64(id) || pageFlags(page) != metaPage || !checksumMatches {
 			return nil, fmt.Errorf("meta page %d is garbled", id)
 		}
-		if newest == nil || native.Uint64(meta[48:]) > native.Uint64(newest[48:]) {
+		if newest == nil || native.Uint64(meta[metaTxIDAt:]) > native.Uint64(newest[metaTxIDAt:]) {
 			newest = meta
 		}
 	}
 	return newest, nil
 }
 
+// claim marks a page as used. A page that is reached twice would make the tree a loop.
 func (w *walker) claim(id uint64) error {
 	if id < 2 || id >= uint64(len(w.used)) || w.used[id] {
 		return fmt.Errorf("page %d is out of range or in use twice", id)
@@ -116,6 +142,7 @@ func (w *walker) claim(id uint64) error {
 	return nil
 }
 
+// read returns a page together with its overflow pages.
 func (w *walker) read(id uint64, depth int) ([]byte, error) {
 	page := w.buffers[depth][:0]
 	for next, last := id, id; next <= last; next++ {
@@ -126,10 +153,10 @@ func (w *walker) read(id uint64, depth int) ([]byte, error) {
 		if _, err := w.file.ReadAt(page[uint64(len(page))-w.pageSize:], int64(next*w.pageSize)); err != nil {
 			return nil, err
 		}
-		if native.Uint64(page) != id {
+		if pageID(page) != id {
 			return nil, fmt.Errorf("page %d is garbled", id)
 		}
-		last = id + uint64(native.Uint32(page[12:]))
+		last = id + uint64(pageOverflow(page))
 	}
 	w.buffers[depth] = page
 	return page, nil
@@ -157,29 +184,37 @@ type element struct {
 func elementAt(page []byte, i int) (e element, ok bool) {
 	data := page[pageHeaderSize+i*elementSize:]
 	var start, keySize, valueSize uint64
-	if native.Uint16(page[8:]) == branchPage {
-		start, keySize, e.child = uint64(native.Uint32(data)), uint64(native.Uint32(data[4:])), native.Uint64(data[8:])
+	if pageFlags(page) == branchPage {
+		start = uint64(native.Uint32(data))
+		keySize = uint64(native.Uint32(data[4:]))
+		e.child = native.Uint64(data[8:])
 	} else {
 		e.isBucket = native.Uint32(data)&bucketElement != 0
-		start, keySize, valueSize = uint64(native.Uint32(data[4:])), uint64(native.Uint32(data[8:])), uint64(native.Uint32(data[12:]))
+		start = uint64(native.Uint32(data[4:]))
+		keySize = uint64(native.Uint32(data[8:]))
+		valueSize = uint64(native.Uint32(data[12:]))
 	}
 	if keySize == 0 || start+keySize+valueSize > uint64(len(data)) {
 		return e, false
 	}
-	e.key, e.value = data[start:][:keySize], data[start+keySize:][:valueSize]
+	e.key = data[start:][:keySize]
+	e.value = data[start+keySize:][:valueSize]
 	return e, true
 }
 
 func (w *walker) walkElements(page []byte, s span) error {
-	flags, count := native.Uint16(page[8:]), int(native.Uint16(page[10:]))
-	if flags != leafPage && (flags != branchPage || count == 0) || pageHeaderSize+count*elementSize > len(page) {
+	flags := pageFlags(page)
+	count := int(pageCount(page))
+	isTreePage := flags == leafPage || (flags == branchPage && count > 0)
+	elementsFit := pageHeaderSize+count*elementSize <= len(page)
+	if !isTreePage || !elementsFit {
 		return errGarbledPage
 	}
 	var previous []byte
 	for i := range count {
 		e, ok := elementAt(page, i)
-		if !ok || bytes.Compare(e.key, s.from) < 0 || bytes.Compare(e.key, previous) <= 0 ||
-			s.before != nil && bytes.Compare(e.key, s.before) >= 0 {
+		ascending := bytes.Compare(e.key, previous) > 0
+		if !ok || !ascending || !s.contains(e.key) {
 			return errGarbledPage
 		}
 		previous = e.key
@@ -191,7 +226,7 @@ func (w *walker) walkElements(page []byte, s span) error {
 				next, _ := elementAt(page, i+1) // checked in its own turn
 				before = next.key
 			}
-			err = w.walkPage(e.child, span{s.bucket, e.key, before, s.depth + 1})
+			err = w.walkPage(e.child, span{bucket: s.bucket, from: e.key, before: before, depth: s.depth + 1})
 		case e.isBucket:
 			w.visit(s.bucket, e.key, nil)
 			err = w.walkBucket(e, s.depth+1)
@@ -215,8 +250,12 @@ func (w *walker) walkBucket(e element, depth int) error {
 	if root := native.Uint64(e.value); root != 0 {
 		return w.walkPage(root, s)
 	}
+	// A small bucket has no root. Its one leaf page follows its header.
 	inline := e.value[bucketHeaderSize:]
-	if len(inline) < pageHeaderSize || native.Uint64(inline) != 0 || native.Uint16(inline[8:]) != leafPage || native.Uint32(inline[12:]) != 0 || depth >= maxDepth {
+	if len(inline) < pageHeaderSize || depth >= maxDepth {
+		return errGarbledPage
+	}
+	if pageID(inline) != 0 || pageFlags(inline) != leafPage || pageOverflow(inline) != 0 {
 		return errGarbledPage
 	}
 	return w.walkElements(inline, s)
@@ -229,11 +268,13 @@ func (w *walker) checkFreelist(id uint64) error {
 	if err != nil {
 		return err
 	}
-	count, ids := uint64(native.Uint16(page[10:])), page[pageHeaderSize:]
-	if count == math.MaxUint16 {
-		count, ids = native.Uint64(ids), ids[8:]
+	count := uint64(pageCount(page))
+	ids := page[pageHeaderSize:]
+	if count == math.MaxUint16 { // the real count is too large for the header, and comes first
+		count = native.Uint64(ids)
+		ids = ids[8:]
 	}
-	if native.Uint16(page[8:]) != freelistPage || count > uint64(len(ids)/8) {
+	if pageFlags(page) != freelistPage || count > uint64(len(ids)/8) {
 		return errGarbledPage
 	}
 	for i := range count {

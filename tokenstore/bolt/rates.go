@@ -14,25 +14,25 @@ import (
 
 const (
 	rateShards = 64
-	// maxStrangers bounds the subjects that are not vital, to about 15 MB with one
+	// maxEvictable limits the subjects that are not vital, to about 15 MB with one
 	// limit each.
-	maxStrangers = 100_000
-	// strangerSample is how many of them compete to be dropped when a shard is full.
-	strangerSample = 8
+	maxEvictable = 100_000
+	// rateEvictionSample is how many of them are compared to pick one to evict from a full shard.
+	rateEvictionSample = 8
 )
 
-// rates are counted in memory. A subject is known by a hash with a secret seed, so
-// that nobody chooses their shard, their size or whose count they share.
+// rates are counted in memory. A subject is identified by a hash with a secret seed, so
+// that a client cannot choose its shard or its size, or collide with another's count.
 type rates struct {
 	seed maphash.Seed
-	// room is how many strangers a shard holds.
+	// room is how many evictable subjects a shard holds.
 	room   int
 	shards [rateShards]rateShard
 }
 
 type rateShard struct {
 	mu               sync.Mutex
-	vital, strangers map[uint64]*usage
+	vital, evictable map[uint64]*usage
 	_                [40]byte // a cache line each
 }
 
@@ -46,10 +46,10 @@ type window struct {
 	used   int
 }
 
-func newRates(strangers int) *rates {
-	r := &rates{seed: maphash.MakeSeed(), room: max(strangers/rateShards, 1)}
+func newRates(evictable int) *rates {
+	r := &rates{seed: maphash.MakeSeed(), room: max(evictable/rateShards, 1)}
 	for i := range r.shards {
-		r.shards[i].vital, r.shards[i].strangers = map[uint64]*usage{}, map[uint64]*usage{}
+		r.shards[i].vital, r.shards[i].evictable = map[uint64]*usage{}, map[uint64]*usage{}
 	}
 	return r
 }
@@ -59,10 +59,11 @@ func (s *Store) Take(_ context.Context, subject tokenstore.RateSubject, limits [
 	if err := s.Watching(); err != nil {
 		return false, nil, err
 	}
-	left, granted := make([]tokenstore.RateLeft, len(limits)), true
+	left := make([]tokenstore.RateLeft, len(limits))
+	granted := true
 	id := maphash.String(s.rates.seed, subject.Name)
 	shard := &s.rates.shards[id%rateShards]
-	subjects := shard.strangers
+	subjects := shard.evictable
 	if subject.Vital {
 		subjects = shard.vital
 	}
@@ -95,7 +96,8 @@ func (s *Store) Take(_ context.Context, subject tokenstore.RateSubject, limits [
 			w = &u.windows[len(u.windows)-1]
 		}
 		left[i].Count--
-		if w.used = limit.Count - left[i].Count; w.used == 1 {
+		w.used = limit.Count - left[i].Count
+		if w.used == 1 {
 			w.opened = now
 		}
 	}
@@ -115,8 +117,8 @@ func (u *usage) find(limit tokenstore.RateLimit) *window {
 	return nil
 }
 
-// wait is positive while the window is open. A request may have read the clock
-// before the one that overtook it and opened the window.
+// wait returns how long the window stays open. now may be before opened, if another
+// request read the clock later but took the lock first.
 func (w *window) wait(now time.Time) time.Duration { return w.length - max(now.Sub(w.opened), 0) }
 
 // expire drops the closed windows, and returns what the others have counted.
@@ -128,19 +130,22 @@ func (u *usage) expire(now time.Time) (used int) {
 	return used
 }
 
-// evict drops the stranger with the fewest requests from a random sample. One
-// always goes: refusing newcomers instead would let a flood lock everybody out.
+// evict drops the evictable subject with the fewest requests from a random sample. It
+// always drops one, since refusing new subjects would let a flood lock everybody out.
 func (s *rateShard) evict(now time.Time) {
-	victim, fewest, seen := uint64(0), math.MaxInt, 0
-	for id, u := range s.strangers {
+	victim := uint64(0)
+	fewest := math.MaxInt
+	seen := 0
+	for id, u := range s.evictable {
 		if used := u.expire(now); used < fewest {
 			victim, fewest = id, used
 		}
-		if seen++; seen >= strangerSample {
+		seen++
+		if seen >= rateEvictionSample {
 			break
 		}
 	}
-	delete(s.strangers, victim)
+	delete(s.evictable, victim)
 }
 
 func (r *rates) sweep(now time.Time) {
@@ -149,7 +154,7 @@ func (r *rates) sweep(now time.Time) {
 		shard := &r.shards[i]
 		shard.mu.Lock()
 		maps.DeleteFunc(shard.vital, idle)
-		maps.DeleteFunc(shard.strangers, idle)
+		maps.DeleteFunc(shard.evictable, idle)
 		shard.mu.Unlock()
 	}
 }

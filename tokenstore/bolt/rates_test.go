@@ -10,7 +10,7 @@ import (
 
 func (r *rates) size() (n int) {
 	for i := range r.shards {
-		n += len(r.shards[i].vital) + len(r.shards[i].strangers)
+		n += len(r.shards[i].vital) + len(r.shards[i].evictable)
 	}
 	return n
 }
@@ -42,7 +42,9 @@ func TestFloodDropsNoVitalCountAndLocksNobodyOut(t *testing.T) {
 
 func BenchmarkTake(b *testing.B) {
 	s, _ := openNew(b)
-	ctx, now, limits := b.Context(), time.Now(), []tokenstore.RateLimit{{Key: "api", Count: 1 << 40, Window: time.Hour}}
+	ctx := b.Context()
+	now := time.Now()
+	limits := []tokenstore.RateLimit{{Key: "api", Count: 1 << 40, Window: time.Hour}}
 	b.ReportAllocs()
 	for b.Loop() {
 		_, _, _ = s.Take(ctx, tokenstore.RateSubject{Name: "alice.example", Vital: true}, limits, now)

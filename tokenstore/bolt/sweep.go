@@ -75,7 +75,10 @@ func (t *transaction) sweepMarks(now time.Time, limit int) int {
 func (t *transaction) sweep(index []byte, now time.Time, limit int, remove func(key []byte)) int {
 	var due [][]byte
 	c := t.Bucket(index).Cursor()
-	for entry, _ := c.First(); entry != nil && len(due) < limit && int64(number(entry)) <= now.UnixMilli(); entry, _ = c.Next() {
+	for entry, _ := c.First(); entry != nil && len(due) < limit; entry, _ = c.Next() {
+		if expires := int64(number(entry)); expires > now.UnixMilli() {
+			break
+		}
 		due = append(due, bytes.Clone(entry))
 	}
 	for _, entry := range due {

@@ -27,7 +27,8 @@ type failingDisk struct {
 }
 
 func (d *failingDisk) ReadAt(data []byte, at int64) (int, error) {
-	if d.readsLeft--; d.readsLeft == -1 {
+	d.readsLeft--
+	if d.readsLeft == -1 {
 		return 0, &fs.PathError{Op: "read", Err: syscall.EIO}
 	}
 	return d.ReaderAt.ReadAt(data, at)
@@ -39,7 +40,7 @@ func TestAFailedReadIsNoDamage(t *testing.T) {
 		disk := &failingDisk{bytes.NewReader(file), reads}
 		pageSize, err := pageSizeOf(disk)
 		if err == nil {
-			err = examine(disk, int64(len(file)), pageSize)
+			err = checkFile(disk, int64(len(file)), pageSize)
 		}
 		if disk.readsLeft >= 0 {
 			must(t, err)

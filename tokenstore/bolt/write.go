@@ -16,9 +16,9 @@ import (
 const (
 	maxGroup = 512
 
-	// restAfterFailure spaces out commits on a full disk. Undoing one makes
+	// pauseAfterFailure spaces out commits on a full disk. Undoing one makes
 	// bbolt read the whole tree.
-	restAfterFailure = 250 * time.Millisecond
+	pauseAfterFailure = 250 * time.Millisecond
 )
 
 var (
@@ -28,8 +28,8 @@ var (
 
 // A write waits for its turn in a commit.
 type write struct {
-	// apply returns an error, which is its caller's alone, only while it has
-	// changed nothing that must be undone.
+	// apply may return an error only before it has changed anything. That error goes to
+	// its own caller, and does not fail the other writes of the commit.
 	apply func(*transaction) error
 	err   error
 	done  chan struct{}
@@ -49,8 +49,8 @@ func (s *Store) update(ctx context.Context, apply func(*transaction) error) erro
 	}
 }
 
-// commitWrites commits together whatever arrived during the commit before. A
-// lone writer waits for no timer, and many writers share one sync.
+// commitWrites is the one writer. Each commit takes all the writes that arrived during
+// the one before, so a single write waits for no timer, and many share one sync.
 func (s *Store) commitWrites() {
 	defer close(s.closed)
 	for {
@@ -67,7 +67,7 @@ func (s *Store) commitWrites() {
 				close(w.done)
 			}
 			if err != nil {
-				time.Sleep(restAfterFailure)
+				time.Sleep(pauseAfterFailure)
 			}
 		}
 	}
@@ -114,7 +114,7 @@ func (s *Store) commit(group []*write) error {
 		return t.err
 	}
 	t.setFormat()
-	if err := t.seal(); err != nil {
+	if err := t.writeChecksum(); err != nil {
 		return err
 	}
 	if err := tx.Commit(); err != nil {
@@ -149,26 +149,28 @@ func (t *transaction) put(bucket, key, value []byte) {
 		t.checksum -= recordSum(bucket, key, old)
 	}
 	t.checksum += recordSum(bucket, key, value)
-	t.wrote(b.Put(key, value))
+	t.noteWrite(b.Put(key, value))
 }
 
 func (t *transaction) remove(bucket, key []byte) {
 	b := t.Bucket(bucket)
 	if old := b.Get(key); old != nil {
 		t.checksum -= recordSum(bucket, key, old)
-		t.wrote(b.Delete(key))
+		t.noteWrite(b.Delete(key))
 	}
 }
 
-func (t *transaction) wrote(err error) {
+// noteWrite marks the transaction as changed, and keeps its first error.
+func (t *transaction) noteWrite(err error) {
 	t.dirty = true
 	if t.err == nil {
 		t.err = err
 	}
 }
 
-func (t *transaction) seal() error {
-	t.wrote(t.Bucket(metaBucket).Put(checksumKey, numberBytes(t.checksum)))
+// writeChecksum stores the checksum, and returns the transaction's first error.
+func (t *transaction) writeChecksum() error {
+	t.noteWrite(t.Bucket(metaBucket).Put(checksumKey, numberBytes(t.checksum)))
 	return t.err
 }
 
