@@ -15,15 +15,18 @@ import (
 
 // flood measures the shipped gateway on both cores, which it shares with the load.
 func (l *lab) flood() []figure {
-	s, backend := l.live(people), l.backend(bothCores)
-	gateway, tokens := l.serve(bothCores, l.copyOf(s.path), backend), l.getScript(bearers(s.tokens))
+	s := l.live(people)
+	backend := l.backend(bothCores)
+	gateway := l.serve(bothCores, l.copyOf(s.path), backend)
+	tokens := l.getScript(bearers(s.tokens))
 	fetch(http.MethodGet, gateway.address, "/", s.tokens[0], "")
 
 	bad := l.file(`local n = 0
 		function request() n = n + 1; return wrk.format("GET", "/", {Authorization = string.format("bearer gh1_%021d%022d", os.time(), n)}) end` + report)
 	logSize := func() int64 { return get(os.Stat(gateway.logPath())).Size() }
 	wrk(bothCores, gateway, tokens, connections, 2)
-	heap, logged := gateway.heap(), logSize()
+	heap := gateway.heap()
+	logged := logSize()
 	for sent := 0.0; sent < float64(*stored); {
 		sent += wrk(bothCores, gateway, bad, connections, 5).requests
 	}
@@ -31,7 +34,8 @@ func (l *lab) flood() []figure {
 
 	// Right passwords are never throttled, and Caddy's argon2id takes the most memory.
 	hash := strings.TrimSpace(output(l.binary, "hash-password", "--algorithm", "argon2id", "--plaintext", "password"))
-	rows, forms := "name,password_hash\n", []string{}
+	rows := "name,password_hash\n"
+	forms := []string{}
 	for i := range 200 {
 		rows += fmt.Sprintf("flood%d,%q\n", i, hash)
 		forms = append(forms, fmt.Sprintf("grant_type=password&username=flood%d&password=password", i))
@@ -44,7 +48,10 @@ func (l *lab) flood() []figure {
 			"flooded": func() sample {
 				done := make(chan sample)
 				go func() { done <- wrk(bothCores, gateway, signIns, 200, 2) }()
-				defer func() { <-done; time.Sleep(300 * time.Millisecond) }()
+				defer func() {
+					<-done
+					time.Sleep(300 * time.Millisecond)
+				}()
 				time.Sleep(800 * time.Millisecond)
 				return wrk(bothCores, gateway, tokens, connections, 1)
 			},
@@ -85,7 +92,8 @@ func (l *lab) revoke() []figure {
 		}
 		return fmt.Sprintf("p50 %.1f ms, p99 %.1f ms", quantile(delays, 0.5), quantile(delays, 0.99))
 	}
-	alone, shared := gateway(""), "store redis redis://"+l.redis().address
+	alone := gateway("")
+	shared := "store redis redis://" + l.redis().address
 	return []figure{
 		{"Revocation to the end of an open stream", delay(alone, alone)},
 		{"The same on another gateway, through Redis", delay(gateway(shared), gateway(shared))},

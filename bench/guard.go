@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// goBenchmarks runs those that belong in the table.
+// goBenchmarks runs the Go benchmarks whose results belong in the table.
 func (*lab) goBenchmarks() []figure {
 	run := func(pkg, name, count string) string {
 		return output("go", "test", "-run", "^$", "-bench", name, "-benchtime", count, pkg)

@@ -86,7 +86,8 @@ func output(program string, args ...string) string {
 // newServer holds both ports while it picks them. Caddy would share one port between
 // its site and its admin API without complaint.
 func (l *lab) newServer() *server {
-	site, admin := get(net.Listen("tcp", "127.0.0.1:0")), get(net.Listen("tcp", "127.0.0.1:0"))
+	site := get(net.Listen("tcp", "127.0.0.1:0"))
+	admin := get(net.Listen("tcp", "127.0.0.1:0"))
 	defer site.Close()
 	defer admin.Close()
 	return &server{address: site.Addr().String(), admin: admin.Addr().String(), dir: get(os.MkdirTemp(l.dir, ""))}
@@ -104,7 +105,9 @@ func (l *lab) start(s *server, cores string, env []string, command ...string) *s
 	logFile := get(os.Create(s.logPath()))
 	defer logFile.Close()
 	s.Cmd = exec.Command("taskset", append([]string{"-c", cores}, command...)...)
-	s.Dir, s.Stdout, s.Stderr = s.dir, logFile, logFile
+	s.Dir = s.dir
+	s.Stdout = logFile
+	s.Stderr = logFile
 	s.Env = append([]string{"PATH=/usr/sbin:" + os.Getenv("PATH"), "HOME=" + s.dir, "CADDY_ADMIN=" + s.admin}, env...)
 	s.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	must(s.Start())

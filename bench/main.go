@@ -86,7 +86,8 @@ func parseFlags() []string {
 	if *profiles != "" {
 		must(os.MkdirAll(*profiles, 0o755))
 	}
-	if chosenRows = choose("-rows", *rowNames, proxyRows(), func(r row) string { return r.name }); len(chosenRows) > 0 {
+	chosenRows = choose("-rows", *rowNames, proxyRows(), func(r row) string { return r.name })
+	if len(chosenRows) > 0 {
 		*only += ",proxy"
 	}
 	return choose("-only", *only, parts, func(p part) string { return p.name })

@@ -16,29 +16,29 @@ type row struct {
 	// bar is its label in the chart, if it is there.
 	bar       string
 	reference bool
-	measure   func(*bout) (ratio spread, details string)
+	measure   func(*rowRun) (ratio spread, details string)
 }
 
 func proxyRows() []row {
 	rows := []row{
-		{"noise", "Noise: bare proxy / bare proxy", "", true, (*bout).noise},
-		{"guarded", fmt.Sprintf("Guarded / bare; %s tokens stored, %s in use", commas(*stored), commas(inUse())), "Gatehouse", false, (*bout).guarded},
-		{"rule", "With a `require` rule and `assertion … bearer` / bare", "with a rule and assertions", false, (*bout).rule},
-		{"redis", "Guarded on Redis / bare", "on Redis", false, (*bout).onRedis},
-		{"headers", "No guard, the same headers set by `request_header` / bare", "only the headers, no guard", true, (*bout).headers},
-		{"basic", "Caddy's `basic_auth`, one user / bare", "Caddy's basic_auth", true, (*bout).basicAuth},
-		{"serve", "`gatehouse serve`, which is tuned / bare", "gatehouse serve, tuned", false, (*bout).shipped},
-		{"tuned", "No guard, the same tuning / bare", "the same tuning, no guard", true, (*bout).tuned},
-		{"stored", fmt.Sprintf("%s tokens stored / 1,000; 1,000 in use in both", commas(*stored)), "", false, (*bout).manyStored},
-		{"relay", "A relayed token / our own", "", false, (*bout).relayed},
-		{"key", "A narrowed API key, `allow` and a `rate_limit`, on bolt / the plain guard", "", false, (*bout).narrowKey},
-		{"limit", "A `rate_limit` on Redis / the plain guard on Redis", "", false, (*bout).limitOnRedis},
-		{"sso", "A provider's token, cached (`accept sso`) / our own", "", false, (*bout).providerToken},
-		{"forged", "Good providers' tokens a second during a flood of forged ones / without", "", false, (*bout).forgedFlood},
-		{"nginx", "nginx with `auth_request` to `forward_auth`, both counted / Gatehouse as the proxy", "", false, (*bout).behindNginx},
+		{"noise", "Noise: bare proxy / bare proxy", "", true, (*rowRun).noise},
+		{"guarded", fmt.Sprintf("Guarded / bare; %s tokens stored, %s in use", commas(*stored), commas(inUse())), "Gatehouse", false, (*rowRun).guarded},
+		{"rule", "With a `require` rule and `assertion … bearer` / bare", "with a rule and assertions", false, (*rowRun).rule},
+		{"redis", "Guarded on Redis / bare", "on Redis", false, (*rowRun).onRedis},
+		{"headers", "No guard, the same headers set by `request_header` / bare", "only the headers, no guard", true, (*rowRun).headers},
+		{"basic", "Caddy's `basic_auth`, one user / bare", "Caddy's basic_auth", true, (*rowRun).basicAuth},
+		{"serve", "`gatehouse serve`, which is tuned / bare", "gatehouse serve, tuned", false, (*rowRun).shipped},
+		{"tuned", "No guard, the same tuning / bare", "the same tuning, no guard", true, (*rowRun).tuned},
+		{"stored", fmt.Sprintf("%s tokens stored / 1,000; 1,000 in use in both", commas(*stored)), "", false, (*rowRun).manyStored},
+		{"relay", "A relayed token / our own", "", false, (*rowRun).relayed},
+		{"key", "A narrowed API key, `allow` and a `rate_limit`, on bolt / the plain guard", "", false, (*rowRun).narrowKey},
+		{"limit", "A `rate_limit` on Redis / the plain guard on Redis", "", false, (*rowRun).limitOnRedis},
+		{"sso", "A provider's token, cached (`accept sso`) / our own", "", false, (*rowRun).providerToken},
+		{"forged", "Good providers' tokens a second during a flood of forged ones / without", "", false, (*rowRun).forgedFlood},
+		{"nginx", "nginx with `auth_request` to `forward_auth`, both counted / Gatehouse as the proxy", "", false, (*rowRun).behindNginx},
 	}
 	if *against != "" {
-		rows = append(rows, row{"against", "This build / the other, both guarded and without the proxy's log", "", false, (*bout).otherBuild})
+		rows = append(rows, row{"against", "This build / the other, both guarded and without the proxy's log", "", false, (*rowRun).otherBuild})
 	}
 	return rows
 }
@@ -51,7 +51,7 @@ func (l *lab) proxy() (figures []figure) {
 		if len(chosenRows) > 0 && !slices.Contains(chosenRows, r.name) {
 			continue
 		}
-		ratio, details := r.measure(&bout{l, r.name, backend})
+		ratio, details := r.measure(&rowRun{l, r.name, backend})
 		l.removeCopies()
 		figures = append(figures, figure{r.title, fmt.Sprintf("%.3f (%.3f–%.3f); %s", ratio.median, ratio.low, ratio.high, details)})
 		log.Println(r.name+":", figures[len(figures)-1].result)
@@ -65,31 +65,33 @@ func (l *lab) proxy() (figures []figure) {
 	return figures
 }
 
-// A bout is the measuring of one row.
-type bout struct {
+// A rowRun is what the measuring of one row needs.
+type rowRun struct {
 	*lab
 	name     string
 	upstream *server
 }
 
-func (b *bout) compare(of, to side) (spread, string) {
-	return summary(b.duel(b.name, duel{of: of, to: to}), efficiency)
+func (b *rowRun) compare(of, to side) (spread, string) {
+	return summary(b.runComparison(b.name, comparison{measured: of, baseline: to}), efficiency)
 }
 
 func summary(r results, measure func(sample) float64) (spread, string) {
-	return extent(r.ratios("of", "to", measure)), commas(int(r.median("of", measure))) + " against " + commas(int(r.median("to", measure)))
+	measured := commas(int(r.median("of", measure)))
+	baseline := commas(int(r.median("to", measure)))
+	return minToMax(r.ratios("of", "to", measure)), measured + " against " + baseline
 }
 
 // site is a Caddy with the default tuning and logging, and something before its proxy.
-func (b *bout) site(authorizations []string, global, directives string) side {
+func (b *rowRun) site(authorizations []string, global, directives string) side {
 	return sideOf(authorizations, func() *server {
 		return b.caddy(gatewayCore, global, directives+"\nreverse_proxy "+b.upstream.address)
 	})
 }
 
-func (b *bout) bare(authorizations []string) side { return b.site(authorizations, "", "") }
+func (b *rowRun) bare(authorizations []string) side { return b.site(authorizations, "", "") }
 
 // guard is a gateway on a copy of a store.
-func (b *bout) guard(s seeded, settings string) side {
+func (b *rowRun) guard(s seeded, settings string) side {
 	return b.site(bearers(s.tokens), boltAt(b.copyOf(s.path)), "gatehouse {\n"+settings+"\n}")
 }

@@ -22,7 +22,8 @@ func load(target *server, script string, connections int) contender {
 // results has each contender's samples, by round.
 type results map[string][]sample
 
-// collect gathers so many rounds. One with a fault is void, and is made up for.
+// collect runs rounds until it has count good ones. A round with a failed request is
+// discarded and run again.
 func collect(count int, round func() map[string]sample) results {
 	const mostVoid = 5
 	r := results{}
@@ -34,7 +35,8 @@ func collect(count int, round func() map[string]sample) results {
 		}
 		if err := errors.Join(faults...); err != nil {
 			log.Printf("a round is void, for a reply that was no success\n%v", err)
-			if void++; void > mostVoid {
+			void++
+			if void > mostVoid {
 				panic("too many void rounds")
 			}
 			continue
@@ -47,10 +49,12 @@ func collect(count int, round func() map[string]sample) results {
 	return r
 }
 
-// alternate is for figures by the clock. After a round to warm up, it runs the contenders
-// in turn, in a new order each round, so that the machine's moods fall on all alike.
+// alternate is for figures in wall-clock time. After a round to warm up, it runs the
+// contenders in turn, in a new order each round, so that drift in the machine's speed
+// affects all alike.
 func alternate(count int, contenders map[string]contender) results {
-	random, names := rand.New(rand.NewPCG(1, 2)), slices.Sorted(maps.Keys(contenders))
+	random := rand.New(rand.NewPCG(1, 2))
+	names := slices.Sorted(maps.Keys(contenders))
 	round := func() map[string]sample {
 		random.Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
 		samples := map[string]sample{}
@@ -69,7 +73,8 @@ type spread struct{ low, median, high float64 }
 func (s spread) String() string { return fmt.Sprintf("%.2f (%.2f–%.2f)", s.median, s.low, s.high) }
 
 func quantile(values []float64, q float64) float64 {
-	sorted, at := slices.Sorted(slices.Values(values)), q*float64(len(values)-1)
+	sorted := slices.Sorted(slices.Values(values))
+	at := q * float64(len(values)-1)
 	return (sorted[int(math.Floor(at))] + sorted[int(math.Ceil(at))]) / 2
 }
 
@@ -93,7 +98,7 @@ func quartiles(values []float64) spread {
 	return spread{quantile(values, 0.25), quantile(values, 0.5), quantile(values, 0.75)}
 }
 
-func extent(values []float64) spread {
+func minToMax(values []float64) spread {
 	return spread{slices.Min(values), quantile(values, 0.5), slices.Max(values)}
 }
 

@@ -19,28 +19,28 @@ import (
 // hugeLimit counts every request, and refuses none.
 const hugeLimit = "rate_limit * 1000000000 1h"
 
-func (b *bout) noise() (spread, string) {
+func (b *rowRun) noise() (spread, string) {
 	bare := b.bare(bearers(b.live(inUse()).tokens))
 	return b.compare(bare, bare)
 }
 
 // againstBare gives the bare proxy the same requests, credentials and all.
-func (b *bout) againstBare(s side) (spread, string) { return b.compare(s, b.bare(s.authorizations)) }
+func (b *rowRun) againstBare(s side) (spread, string) { return b.compare(s, b.bare(s.authorizations)) }
 
-func (b *bout) guarded() (spread, string) { return b.againstBare(b.guard(b.live(*stored), "")) }
+func (b *rowRun) guarded() (spread, string) { return b.againstBare(b.guard(b.live(*stored), "")) }
 
-func (b *bout) rule() (spread, string) {
+func (b *rowRun) rule() (spread, string) {
 	return b.againstBare(b.guard(b.live(*stored), "require /api/* helpdesk\nassertion backend bearer"))
 }
 
-func (b *bout) guardOnRedis(settings string) side {
+func (b *rowRun) guardOnRedis(settings string) side {
 	s := b.liveOnRedis()
 	return b.site(bearers(s.tokens), "gatehouse {\nstore redis redis://"+s.redis.address+"\n}", "gatehouse {\n"+settings+"\n}")
 }
 
-func (b *bout) onRedis() (spread, string) { return b.againstBare(b.guardOnRedis("")) }
+func (b *rowRun) onRedis() (spread, string) { return b.againstBare(b.guardOnRedis("")) }
 
-func (b *bout) headers() (spread, string) {
+func (b *rowRun) headers() (spread, string) {
 	return b.againstBare(b.site(bearers(b.live(inUse()).tokens), "", `request_header -Authorization
 		request_header X-Gatehouse-User technician500
 		request_header X-Gatehouse-Type technician
@@ -49,12 +49,12 @@ func (b *bout) headers() (spread, string) {
 		request_header X-Gatehouse-Roles helpdesk`))
 }
 
-func (b *bout) basicAuth() (spread, string) {
+func (b *rowRun) basicAuth() (spread, string) {
 	hash := strings.TrimSpace(output(b.binary, "hash-password", "--plaintext", "secret", "--bcrypt-cost", "4"))
 	return b.againstBare(b.site([]string{"Basic " + base64.StdEncoding.EncodeToString([]byte("user:secret"))}, "", "basic_auth {\nuser "+hash+"\n}"))
 }
 
-func (b *bout) shipped() (spread, string) {
+func (b *rowRun) shipped() (spread, string) {
 	s := b.live(*stored)
 	store := b.copyOf(s.path)
 	return b.againstBare(sideOf(bearers(s.tokens), func() *server { return b.serve(gatewayCore, store, b.upstream) }))
@@ -62,7 +62,7 @@ func (b *bout) shipped() (spread, string) {
 
 // tuned has `serve` load a config without Gatehouse, since no config can tune the
 // collector as it does.
-func (b *bout) tuned() (spread, string) {
+func (b *rowRun) tuned() (spread, string) {
 	s := b.live(inUse())
 	store := b.copyOf(s.path)
 	return b.againstBare(sideOf(bearers(s.tokens), func() *server {
@@ -76,35 +76,45 @@ func (b *bout) tuned() (spread, string) {
 	}))
 }
 
-func (b *bout) manyStored() (spread, string) {
+func (b *rowRun) manyStored() (spread, string) {
 	many := b.live(*stored)
 	many.tokens = many.tokens[:people]
 	return b.compare(b.guard(many, ""), b.guard(b.live(people), ""))
 }
 
-func (b *bout) relayed() (spread, string) {
+func (b *rowRun) relayed() (spread, string) {
 	api := "http://" + b.upstream.address + "/api"
-	s := b.seedBolt(plan{count: inUse(), prefix: "api_", token: func(t *tokenstore.Token) { t.Method, t.Backend = access.Relay, api }})
+	s := b.seedBolt(plan{
+		count:  inUse(),
+		prefix: "api_",
+		token:  func(t *tokenstore.Token) { t.Method, t.Backend = access.Relay, api },
+	})
 	return b.compare(b.guard(s, "relay "+api), b.guard(b.live(inUse()), ""))
 }
 
-func (b *bout) narrowKey() (spread, string) {
+func (b *rowRun) narrowKey() (spread, string) {
 	s := b.seedBolt(plan{
 		count: inUse(),
 		account: func(a *accounts.Account) {
-			a.Roles, a.Allow = append(a.Roles, "admin"), []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("127.0.0.0/8")}
+			a.Roles = append(a.Roles, "admin")
+			a.Allow = []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("127.0.0.0/8")}
 		},
 		token: func(t *tokenstore.Token) {
-			t.Method, t.Name, t.Narrowed, t.Roles = access.APIKey, "probe", true, []string{"helpdesk"}
+			t.Method = access.APIKey
+			t.Name = "probe"
+			t.Narrowed = true
+			t.Roles = []string{"helpdesk"}
 		},
 	})
 	return b.compare(b.guard(s, hugeLimit), b.guard(b.live(inUse()), ""))
 }
 
-// limitOnRedis takes all of Redis's time for the limit's, since a warm guard asks it nothing.
-func (b *bout) limitOnRedis() (spread, string) {
-	limited, plain := b.guardOnRedis(hugeLimit), b.guardOnRedis("")
-	r := b.duel(b.name, duel{limited, plain, b.liveOnRedis().redis})
+// limitOnRedis attributes all of Redis's CPU time to the rate limit, since a warm guard
+// asks Redis nothing.
+func (b *rowRun) limitOnRedis() (spread, string) {
+	limited := b.guardOnRedis(hugeLimit)
+	plain := b.guardOnRedis("")
+	r := b.runComparison(b.name, comparison{measured: limited, baseline: plain, helper: b.liveOnRedis().redis})
 	ratio, details := summary(r, efficiency)
 	withRedis := quantile(r.ratios("of", "to", func(s sample) float64 { return s.requests / (s.cpu + s.helperCPU) }), 0.5)
 
@@ -116,7 +126,7 @@ func (b *bout) limitOnRedis() (spread, string) {
 	return ratio, fmt.Sprintf("%s. With Redis's CPU counted, %.3f. It adds %.0f µs to a request's latency", details, withRedis, (turns.median("of", p50)-turns.median("to", p50))*1000)
 }
 
-func (b *bout) behindNginx() (spread, string) {
+func (b *rowRun) behindNginx() (spread, string) {
 	s := b.live(inUse())
 	global := "servers {\ntrusted_proxies static 127.0.0.1/32\n}\n" + boltAt(b.copyOf(s.path))
 	var identity strings.Builder
@@ -128,8 +138,8 @@ func (b *bout) behindNginx() (spread, string) {
 		gateway := b.caddy(gatewayCore, global, "gatehouse {\nforward_auth\n}")
 		upstreams := fmt.Sprintf("upstream backend { server %s; keepalive 64; } upstream gatehouse { server %s; keepalive 64; }", b.upstream.address, gateway.address)
 		return []*server{b.nginx(gatewayCore, upstreams, `
-			location / { auth_request /question; proxy_pass http://backend; proxy_set_header Authorization ""; `+keepAlive+identity.String()+` }
-			location = /question { internal; proxy_pass http://gatehouse; proxy_pass_request_body off; proxy_set_header Content-Length ""; `+keepAlive+`
+			location / { auth_request /auth; proxy_pass http://backend; proxy_set_header Authorization ""; `+keepAlive+identity.String()+` }
+			location = /auth { internal; proxy_pass http://gatehouse; proxy_pass_request_body off; proxy_set_header Content-Length ""; `+keepAlive+`
 				proxy_set_header Host $host; proxy_set_header X-Forwarded-Uri $request_uri; proxy_set_header X-Forwarded-Method $request_method; }`), gateway}
 	}
 	return b.compare(side{start, bearers(s.tokens)}, b.guard(s, ""))
@@ -137,7 +147,7 @@ func (b *bout) behindNginx() (spread, string) {
 
 // otherBuild has each binary issue its own tokens, since it may not read the other's store.
 // The proxy's log is off because builds differ in what they spend on it.
-func (b *bout) otherBuild() (spread, string) {
+func (b *rowRun) otherBuild() (spread, string) {
 	blocks, forms := applications(people)
 	build := func(binary string) side {
 		global := "log {\nexclude http.handlers.reverse_proxy\n}\ngatehouse {\nstore bolt " + filepath.Join(b.newServer().dir, "store") + "\n" + blocks + "}"
@@ -145,7 +155,8 @@ func (b *bout) otherBuild() (spread, string) {
 			return b.run(binary, gatewayCore, global, "gatehouse\nreverse_proxy "+b.upstream.address)
 		}
 		defer b.stopServersAfter(len(b.servers))
-		gateway, tokens := start(), make([]string, inUse())
+		gateway := start()
+		tokens := make([]string, inUse())
 		inParallel(len(tokens), func(i int) { tokens[i] = signIn(gateway, forms[i%len(forms)]) })
 		return sideOf(bearers(tokens), start)
 	}

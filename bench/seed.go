@@ -52,13 +52,18 @@ func email(technician int) string { return fmt.Sprintf("technician%d@example.com
 
 func seed(store tokenstore.Store, p plan) (s seeded) {
 	log.Println("storing", commas(p.count), "tokens")
-	ctx, now, hash := context.Background(), time.Now(), password.Argon2id("not used")
+	ctx := context.Background()
+	now := time.Now()
+	hash := password.Argon2id("not used")
 	store.Watch(func(tokenstore.Change) {})
 	all := make([]accounts.Account, people)
 	for i := range all {
 		all[i] = accounts.Account{
-			Name: fmt.Sprint("technician", i), Type: tokenstore.Technician, Email: email(i),
-			Roles: []string{"helpdesk"}, Credentials: []tokenstore.Credential{{Hash: hash}},
+			Name:        fmt.Sprint("technician", i),
+			Type:        tokenstore.Technician,
+			Email:       email(i),
+			Roles:       []string{"helpdesk"},
+			Credentials: []tokenstore.Credential{{Hash: hash}},
 		}
 		if p.account != nil {
 			p.account(&all[i])
@@ -75,11 +80,17 @@ func seed(store tokenstore.Store, p plan) (s seeded) {
 		text = p.prefix + text[len(p.prefix):]
 		at := now.Add(-p.age - time.Duration(p.count-i)*time.Millisecond)
 		if i < inUse() {
-			s.tokens, at = append(s.tokens, text), now
+			s.tokens = append(s.tokens, text)
+			at = now
 		}
 		tokens[i] = tokenstore.Token{
-			Hash: sha256.Sum256([]byte(text)), Account: all[i%people].Name, Epoch: s.epochs[i%people],
-			Method: access.Password, Address: "203.0.113.100", Issued: at, Expires: at.Add(lifetime),
+			Hash:    sha256.Sum256([]byte(text)),
+			Account: all[i%people].Name,
+			Epoch:   s.epochs[i%people],
+			Method:  access.Password,
+			Address: "203.0.113.100",
+			Issued:  at,
+			Expires: at.Add(lifetime),
 		}
 		if p.token != nil {
 			p.token(&tokens[i])

@@ -39,7 +39,8 @@ func (l *lab) issue() []figure {
 
 // size measures what the stored tokens take.
 func (l *lab) size() []figure {
-	s, backend := l.live(*stored), l.backend(loadCore)
+	s := l.live(*stored)
+	backend := l.backend(loadCore)
 	path := l.copyOf(s.path)
 	var (
 		starts  []float64
@@ -64,7 +65,9 @@ func (l *lab) size() []figure {
 
 // sweep measures what clearing away as many expired tokens does to requests.
 func (l *lab) sweep() []figure {
-	resting, expired, backend := l.live(*stored), l.seedBolt(plan{count: *stored + inUse(), age: lifetime + 2*access.Overtime}), l.backend(loadCore)
+	resting := l.live(*stored)
+	expired := l.seedBolt(plan{count: *stored + inUse(), age: lifetime + 2*access.Overtime})
+	backend := l.backend(loadCore)
 	site := "gatehouse\nreverse_proxy " + backend.address
 	atRest := load(l.caddy(gatewayCore, boltAt(l.copyOf(resting.path)), site), l.getScript(bearers(resting.tokens)), connections)
 	sweeper := l.caddy(gatewayCore, boltAt(expired.path), site)

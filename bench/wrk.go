@@ -58,7 +58,7 @@ type sample struct {
 	requests, refused, rate float64
 	// p50 and p99 are latencies in milliseconds.
 	p50, p99 float64
-	// cpu and helperCPU are the seconds that a duel's side and its helper took.
+	// cpu and helperCPU are the seconds that a comparison's side and its helper took.
 	cpu, helperCPU float64
 	// fault says what went wrong, if any reply was not a success.
 	fault error
@@ -68,8 +68,11 @@ func wrk(cores string, target *server, script string, connections, seconds int) 
 	text := output("taskset", "-c", cores, "wrk", "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", seconds), "--timeout", "10", "-s", script, "http://"+target.address)
 	requests := numberAfter(text, "requests:")
 	s := sample{
-		requests: requests, refused: numberAfter(text, "refused:"), rate: requests / numberAfter(text, "micros:") * 1e6,
-		p50: numberAfter(text, "p50:") / 1000, p99: numberAfter(text, "p99:") / 1000,
+		requests: requests,
+		refused:  numberAfter(text, "refused:"),
+		rate:     requests / numberAfter(text, "micros:") * 1e6,
+		p50:      numberAfter(text, "p50:") / 1000,
+		p99:      numberAfter(text, "p99:") / 1000,
 	}
 	if requests == 0 || s.refused+numberAfter(text, "broken:") > 0 {
 		s.fault = fmt.Errorf("%sThe server's log ends:\n%s", text, output("tail", "-n", "3", target.logPath()))
