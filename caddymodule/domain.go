@@ -142,7 +142,7 @@ func (d Domain) directory(e *expander) (*ldap.Directory, ldap.Config, error) {
 
 // buildDomain adds a domain to the config. It does so before anything can fail, so that
 // closeDomains also closes a half-built one.
-func (app *App) buildDomain(d Domain) (err error) {
+func (app *App) buildDomain(d Domain) error {
 	var e expander
 	config := app.config.SignIn
 	built := &signin.Domain{
@@ -154,9 +154,12 @@ func (app *App) buildDomain(d Domain) (err error) {
 	keytab := e.file("keytab", d.Keytab)
 	program := e.text("ntlm", d.NTLM)
 	config.Domains = append(config.Domains, built)
-	built.Directory, built.LDAP, err = d.directory(&e)
+	directory, ldapConfig, err := d.directory(&e)
 	if err != nil {
 		return err
+	}
+	if directory != nil {
+		built.Directory, built.LDAP = directory, ldapConfig
 	}
 	if d.InsecurePlaintext {
 		app.config.Logger.Warn("insecure_plaintext sends passwords to the directory unencrypted; use ldaps:// or StartTLS", zap.String("domain", d.Name))
@@ -170,13 +173,18 @@ func (app *App) buildDomain(d Domain) (err error) {
 			return err
 		}
 	}
-	if d.NTLM != "" {
-		built.NTLM = config.NTLM() // all domains share one pool of ntlm_auth processes
-		if built.NTLM == nil {
-			built.NTLM, err = ntlm.New(ntlm.Config{Program: program})
-		}
+	if d.NTLM == "" {
+		return nil
 	}
-	return err
+	built.NTLM = config.NTLM() // all domains share one pool of ntlm_auth processes
+	if built.NTLM == nil {
+		authenticator, err := ntlm.New(ntlm.Config{Program: program})
+		if err != nil {
+			return err
+		}
+		built.NTLM = authenticator
+	}
+	return nil
 }
 
 // closeDomains closes the domains' connections and processes. At a reload it waits

@@ -82,13 +82,13 @@ func TestTakingAccessAwayReachesProvidersTokens(t *testing.T) {
 	// The earlier holder's tokens did not pin the account again.
 	fresh(payload{"sub": "3", "email": "bo@example.com"})
 
-	old, ofAFastClock := fresh(ann), i.sign(forAPI, payload{"iat": time.Now().Unix() + 50})
+	old, ofAFastClock := fresh(ann), i.sign(forAPI, payload{"iat": time.Now().Unix() + 8})
 	g.works(ofAFastClock)
 	g.cli("token", "revoke", "--account", "ann")
 	g.dead(ofAFastClock, ofAFastClock)
 	g.kill()
 	g.run()
-	g.dead(old)
+	g.dead(old, ofAFastClock)
 
 	fresh(ann)
 	var brief string

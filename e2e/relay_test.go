@@ -156,7 +156,7 @@ func TestRelayUnderRulesAndBesideOtherSites(t *testing.T) {
 	g.exchange(idToken[:len(idToken)-8]+"AAAAAAAA").fails(400, invalidIDToken)
 	equal(t, a.signIns.Load(), before)
 	equal(t, g.acting(g.exchange(idToken).token()), "tess")
-	contains(t, g.cli("account", "show", "tess"), "test-user@zitadel.ch", "pin")
+	lacks(t, g.cli("account", "show", "tess"), "test-user@zitadel.ch") // the backend's word gives no email and no pin
 	g.cli("account", "disable", "tess")
 	g.exchange(idToken).fails(400, invalidIDToken)
 	g.signIn(`CORP\tess`, "theirs").fails(400, "invalid_grant")

@@ -4,7 +4,9 @@
 //
 // A store keeps records and knows no policy. Whether a token is good is decided
 // above it: the token must be unexpired, and its [Epoch] must still be listed
-// by its account. A record that goes missing can therefore only deny.
+// by its account. A token or an account that goes missing therefore lets no stored
+// token in. That is not so for [Marks]: some record a revocation, and one that is lost
+// admits again what it had refused. A store must keep them as safely as accounts.
 //
 // Callers pass the time in. A store may also drop expired records by its own
 // clock.
@@ -161,8 +163,8 @@ type Reservation struct {
 	BlockedUntil time.Time
 }
 
-// Marks remembers that something was seen: a Kerberos authenticator, or an
-// address that an account signed in from.
+// Marks remembers something for a while: that a Kerberos authenticator was used, that an
+// account signed in from an address, or that an account was removed or unpinned.
 type Marks interface {
 	// Mark sets a mark that lasts until the given time, or extends it to then.
 	// It reports whether the mark was absent at now: of several racing calls,

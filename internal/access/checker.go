@@ -23,7 +23,7 @@ var ErrInvalid = errors.New("the token is not valid")
 // A Checker turns tokens into sessions. It caches only good ones, so bad tokens
 // take up no memory.
 type Checker struct {
-	store    tokenstore.Store
+	store    tokenstore.Extended
 	registry *accounts.Registry
 	mappings atomic.Pointer[Mappings]
 
@@ -53,7 +53,7 @@ func (a *cachedAccount) callerWith(facts Facts) *caller {
 }
 
 // NewChecker starts to watch the store.
-func NewChecker(store tokenstore.Store, registry *accounts.Registry) *Checker {
+func NewChecker(store tokenstore.Extended, registry *accounts.Registry) *Checker {
 	c := &Checker{
 		store: store, registry: registry, Uses: newUses(store),
 		sessions: otter.Must(&otter.Options[tokenHash, *Session]{MaximumSize: 1000}),
@@ -137,7 +137,8 @@ func (c *Checker) Holds(session *Session, now time.Time) bool {
 func (c *Checker) Recheck(ctx context.Context, session *Session, now time.Time) (*Session, error) {
 	if c.Holds(session, now) {
 		return session, nil
-	} else if session.isStored() {
+	}
+	if session.isStored() {
 		return c.check(ctx, session.Token.Hash, now)
 	}
 	current, err := c.Judge(ctx, session.Token, now)
@@ -145,7 +146,14 @@ func (c *Checker) Recheck(ctx context.Context, session *Session, now time.Time) 
 		return nil, err
 	}
 	current.Grant = session.Grant
-	return current, nil
+	if session.reverifier == nil {
+		return current, nil
+	}
+	reverified, err := session.reverifier.Reverify(ctx, current, now)
+	if err == nil && reverified.Token.Account != session.Token.Account {
+		return nil, ErrInvalid // the credential has come to mean somebody else
+	}
+	return reverified, err
 }
 
 // Judge returns the session that a token's record proves. A Windows sign-in, or a
@@ -154,21 +162,17 @@ func (c *Checker) Judge(ctx context.Context, record tokenstore.Token, now time.T
 	if err := c.store.Watching(); err != nil {
 		return nil, err
 	}
-	if _, known := methods[record.Method]; !known {
-		return nil, ErrInvalid
-	}
 	account, credential, err := c.honouring(ctx, record, now)
 	if err != nil {
 		return nil, err
 	}
-	mappings := c.mappings.Load()
-	if err := c.checkRule(ctx, mappings, record); err != nil {
+	if err := c.CheckAgainstConfig(ctx, record); err != nil {
 		return nil, err
 	}
 	record.Expires = accounts.End(credential, record)
 	return &Session{
-		all: account.all, token: account.all, account: account.own, expires: record.Expires.UnixMilli(),
-		caller: account.callerWith(mappings.facts(account.Account, record)), serial: lastSerial.Add(1), Token: record,
+		all: account.all, token: account.all, account: account.own, recheckAt: record.Expires.UnixMilli(), noted: new(atomic.Int64),
+		caller: account.callerWith(c.mappings.Load().facts(account.Account, record)), serial: lastSerial.Add(1), Token: record,
 	}, nil
 }
 

@@ -1,5 +1,10 @@
 package access
 
+import (
+	"github.com/gatehouse/gatehouse/internal/accounts"
+	"github.com/gatehouse/gatehouse/tokenstore"
+)
+
 // The authentication methods. Their names are public: backends, the audit log and the
 // metrics all get them.
 const (
@@ -50,6 +55,14 @@ var methods = map[string]method{
 	Kerberos:          {accept: AcceptWindows, groups: domainGroups},
 	NTLM:              {accept: AcceptWindows, groups: domainGroups},
 	SSOToken:          {accept: AcceptSSO, groups: providerGroups},
+}
+
+// EpochKindOf returns the kind of epoch that a token belongs under.
+func EpochKindOf(token tokenstore.Token) accounts.EpochKind {
+	if methods[token.Method].groups == providerGroups && token.Provider != "" {
+		return accounts.ProviderEpoch
+	}
+	return accounts.GeneralEpoch
 }
 
 // Accept has the words of a directive's `accept`.

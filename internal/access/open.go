@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/gatehouse/gatehouse/internal/metrics"
+	"github.com/gatehouse/gatehouse/verifiers"
 )
 
 const (
@@ -83,7 +84,8 @@ func (c *Checker) Track(r *Request, session *Session, address string, ender Ende
 	r.ender, r.address, r.admitted, r.current, r.started = ender, address, session, session, started
 	r.shard = &c.open.shards[rand.Uint32()%requestShards]
 	r.shard.mu.Lock()
-	if r.next = r.shard.first; r.next != nil {
+	r.next = r.shard.first
+	if r.next != nil {
 		r.next.previous = r
 	}
 	r.shard.first, r.tracked = r, true
@@ -158,8 +160,7 @@ func (c *Checker) Review(ctx context.Context, now time.Time) {
 	blind := c.store.Watching() != nil
 	var due []*Request
 	c.open.each(func(r *Request) {
-		expired := r.Endless.Load() && now.UnixMilli() >= r.admitted.expires
-		if (blind || expired || r.cause != nil || r.doubtSince != 0 || !r.current.holds(now)) && (r.Streaming.Load() || now.UnixNano()-r.started >= int64(finishGrace)) {
+		if r.needsReview(now, blind) {
 			due = append(due, r)
 		}
 	})
@@ -179,12 +180,23 @@ func (c *Checker) Review(ctx context.Context, now time.Time) {
 	_ = group.Wait() // none fails
 }
 
+// needsReview reports whether a request may have lost access, and has had its time to finish.
+func (r *Request) needsReview(now time.Time, blind bool) bool {
+	if !r.Streaming.Load() && now.UnixNano()-r.started < int64(finishGrace) {
+		return false
+	}
+	expired := r.Endless.Load() && r.admitted.expired(now)
+	unsettled := r.cause != nil || r.doubtSince != 0
+	return blind || expired || unsettled || !r.current.holds(now)
+}
+
 func (c *Checker) review(ctx context.Context, r *Request, now time.Time, blind bool) {
 	if r.cause == nil {
 		if ctx.Err() != nil && !blind {
 			return // its turn comes in the next review
 		}
-		if r.cause = c.lost(ctx, r, now); r.cause == nil {
+		r.cause = c.lost(ctx, r, now)
+		if r.cause == nil {
 			return
 		}
 		metrics.StreamsEnded.Inc()
@@ -198,10 +210,11 @@ func (c *Checker) review(ctx context.Context, r *Request, now time.Time, blind b
 
 // lost returns why a request must end, or nil.
 func (c *Checker) lost(ctx context.Context, r *Request, now time.Time) error {
-	session, err := c.standing(ctx, r, now)
-	if errors.Is(err, ErrInvalid) {
+	session, err := c.currentSession(ctx, r, now)
+	if errors.Is(err, ErrInvalid) || errors.Is(err, verifiers.ErrRejected) {
 		return err
-	} else if err != nil {
+	}
+	if err != nil {
 		if r.doubtSince == 0 {
 			r.doubtSince = now.UnixNano()
 		}
@@ -222,12 +235,12 @@ func (c *Checker) lost(ctx context.Context, r *Request, now time.Time) error {
 	return nil
 }
 
-// standing returns an open request's session. After its token's expiry, all else that
+// currentSession returns an open request's session. After its token's expiry, all else that
 // ends a token still counts.
-func (c *Checker) standing(ctx context.Context, r *Request, now time.Time) (*Session, error) {
+func (c *Checker) currentSession(ctx context.Context, r *Request, now time.Time) (*Session, error) {
 	record := r.admitted.Token
 	switch {
-	case now.UnixMilli() < r.admitted.expires:
+	case !r.admitted.expired(now):
 		return c.Recheck(ctx, r.admitted, now)
 	case r.Endless.Load():
 		return nil, ErrInvalid

@@ -5,35 +5,41 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gatehouse/gatehouse/internal/revocation"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-// ruleMemory is how long the store remembers that a workload rule was removed.
-const ruleMemory = 24 * time.Hour
-
-func ruleKey(rule string) string { return "rule removed:" + rule }
+func ruleRemoved(rule string) revocation.Event {
+	return revocation.Event{Kind: revocation.RuleRemoved, Key: rule}
+}
 
 // EndRules keeps the tokens of removed rules dead, should a rule be put back.
 func (c *Checker) EndRules(ctx context.Context, rules []string, now time.Time) error {
+	var records []revocation.Record
 	for _, rule := range rules {
-		if _, err := c.store.Mark(ctx, ruleKey(rule), now, now.Add(ruleMemory)); err != nil {
-			return err
-		}
+		records = append(records, revocation.Record{Event: ruleRemoved(rule), At: now})
 	}
-	return nil
+	return c.registry.Revocations.Add(ctx, records)
 }
 
-// checkRule returns ErrInvalid for a workload's token that has outlived its rule.
-func (c *Checker) checkRule(ctx context.Context, mappings *Mappings, record tokenstore.Token) error {
+// CheckAgainstConfig returns ErrInvalid for a token that does not work although its account
+// still lists it: its method is unknown, or it is a workload's and has outlived its rule.
+func (c *Checker) CheckAgainstConfig(ctx context.Context, record tokenstore.Token) error {
+	if _, known := methods[record.Method]; !known {
+		return ErrInvalid
+	}
 	if record.Rule == "" {
 		return nil
-	} else if !slices.Contains(mappings.of(record).Rules, record.Rule) {
+	}
+	if !slices.Contains(c.mappings.Load().of(record).Rules, record.Rule) {
 		return ErrInvalid
 	}
-	// The mark reaches that far only if the rule was removed after the token was issued.
-	removed, err := c.store.Marked(ctx, ruleKey(record.Rule), record.Issued.Add(ruleMemory))
-	if err == nil && removed {
+	removed, err := c.registry.Revocations.Time(ctx, ruleRemoved(record.Rule))
+	if err != nil {
+		return err
+	}
+	if removed.After(record.Issued) {
 		return ErrInvalid
 	}
-	return err
+	return nil
 }

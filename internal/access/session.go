@@ -1,6 +1,7 @@
 package access
 
 import (
+	"context"
 	"fmt"
 	"strconv"
 	"sync/atomic"
@@ -16,9 +17,10 @@ import (
 type Session struct {
 	// What every request reads comes first, in few cache lines.
 	all, token, account stamp
-	// expires and noted, which is when its use was last recorded, are Unix milliseconds.
-	expires int64
-	noted   atomic.Int64
+	// recheckAt is when it must be checked again even if nothing has changed, and noted when its
+	// use was last recorded. Both are Unix milliseconds.
+	recheckAt int64
+	noted     *atomic.Int64
 	*caller
 	// serial is a number that no other session of this process has.
 	serial uint64
@@ -28,7 +30,28 @@ type Session struct {
 	Token tokenstore.Token
 	// Grant is set for the method SSOToken, and for no other.
 	Grant *ProviderGrant
+	// reverifier is nil for a stored token.
+	reverifier Reverifier
 }
+
+// A Reverifier checks the credential behind a session that no stored token stands for. It is asked
+// after a change to the account or the config, while a request with that session is open.
+type Reverifier interface {
+	// Reverify is given the session as its account now has it. It returns the one that a new
+	// request with the credential would get, or that request's error.
+	Reverify(ctx context.Context, current *Session, now time.Time) (*Session, error)
+}
+
+// WithVerifier returns a copy of a session that [Checker.Recheck] has reverified: after a change,
+// and otherwise from the given time on.
+func (s *Session) WithVerifier(reverifier Reverifier, from time.Time) *Session {
+	session := *s
+	session.reverifier = reverifier
+	session.recheckAt = min(s.recheckAt, from.UnixMilli())
+	return &session
+}
+
+func (s *Session) expired(now time.Time) bool { return now.UnixMilli() >= s.Token.Expires.UnixMilli() }
 
 // A caller is the part of a session that those of one account can share. The garbage
 // collector scans every cached session in each cycle, and one of more than 512 bytes
@@ -51,7 +74,7 @@ var lastSerial atomic.Uint64
 func (s *Session) Mark() string { return MarkPrefix + strconv.FormatUint(s.serial, 10) }
 
 func (s *Session) holds(now time.Time) bool {
-	return s.all.holds() && s.token.holds() && s.account.holds() && now.UnixMilli() < s.expires
+	return s.all.holds() && s.token.holds() && s.account.holds() && now.UnixMilli() < s.recheckAt
 }
 
 func (s *Session) isStored() bool { return s.Token.Hash != tokenHash{} }

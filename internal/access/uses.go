@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
@@ -34,9 +35,8 @@ type use struct {
 	stored bool
 }
 
-func newUses(store tokenstore.Store) *Uses {
-	extended, _ := store.(tokenstore.Extended)
-	return &Uses{store: extended, recent: map[string]use{}}
+func newUses(store tokenstore.Extended) *Uses {
+	return &Uses{store: store, recent: map[string]use{}}
 }
 
 // AccountUsed returns the key under which Times has an account's last use.
@@ -49,7 +49,7 @@ func AccountMet(name string) string { return "met:account:" + name }
 func KeyUsed(id tokenstore.TokenID) string { return "used:key:" + id.String() }
 
 // Kept reports whether the store can keep uses.
-func (u *Uses) Kept() bool { return u.store != nil }
+func (u *Uses) Kept() bool { return !format1.Is(u.store) }
 
 // NoteSession records a request. Nearly always it only reads the session.
 func (u *Uses) NoteSession(s *Session, now time.Time) {
@@ -57,7 +57,8 @@ func (u *Uses) NoteSession(s *Session, now time.Time) {
 		return
 	}
 	s.noted.Store(now.UnixMilli())
-	if u.Note(AccountUsed(s.Token.Account), now); s.Token.Name != "" {
+	u.Note(AccountUsed(s.Token.Account), now)
+	if s.Token.Name != "" {
 		u.Note(KeyUsed(s.Token.ID()), now)
 	}
 }
@@ -129,9 +130,6 @@ func (u *Uses) Flush(ctx context.Context, now time.Time) error {
 // Times returns the time under each key, to the second, or the zero time.
 func (u *Uses) Times(ctx context.Context, keys []string) ([]time.Time, error) {
 	times := make([]time.Time, len(keys))
-	if !u.Kept() {
-		return times, nil
-	}
 	ends, err := u.store.MarkEnds(ctx, keys)
 	if err != nil {
 		return nil, err

@@ -3,12 +3,10 @@
 package accounts
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
@@ -17,6 +15,7 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
+	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/tokenstore"
 	"github.com/gatehouse/gatehouse/verifiers/password"
 )
@@ -35,7 +34,7 @@ var (
 )
 
 // ErrFormat1 is the error for what only a [tokenstore.Extended] store can keep.
-var ErrFormat1 = errors.New("this store cannot keep that, since it does not implement tokenstore.Extended; use bolt or redis, or a newer version of its module")
+var ErrFormat1 = format1.ErrUnsupported
 
 // A Fault is something wrong with one field of an account.
 type Fault struct {
@@ -93,8 +92,8 @@ func Clean(a Account) (Account, error) {
 			c.Epochs = nil
 		}
 	}
-	a.Credentials, a.Pins = credentials, livePins(a, a.Pins)
-	return a, nil
+	a.Credentials = credentials
+	return withLivePins(a, a), nil
 }
 
 func checkFields(a Account) error {
@@ -115,7 +114,10 @@ func checkFields(a Account) error {
 	case a.Type == tokenstore.Technician && len(a.Credentials) > 1:
 		return invalid("password_hash", "the technician %q can have only one password_hash", a.Name)
 	}
-	return cmp.Or(CheckEmail(a.Email), CheckLogin(a.Login))
+	if err := CheckEmail(a.Email); err != nil {
+		return err
+	}
+	return CheckLogin(a.Login)
 }
 
 // CheckEmail says what is wrong with an email address. It may be empty.
@@ -200,13 +202,12 @@ func fingerprint(a Account, hash string) string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// newEpoch need not be secret, only never repeat for one account.
-func newEpoch() tokenstore.Epoch { return tokenstore.Epoch(rand.Uint64()) }
-
 // noteRevocation dates an edit that disables an account or replaces its credentials.
 func noteRevocation(old Account, a *Account, now time.Time) {
 	kept := slices.ContainsFunc(old.Credentials, func(c tokenstore.Credential) bool { return credentialIndex(*a, c.ID) >= 0 })
-	if a.Disabled && !old.Disabled || old.Name != "" && !kept {
+	disabled := a.Disabled && !old.Disabled
+	replaced := old.Name != "" && !kept
+	if disabled || replaced {
 		a.Revoked = now.UTC()
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/internal/testbed/rig"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
@@ -22,7 +23,7 @@ type fixture struct {
 
 func newFixture(t *testing.T, store tokenstore.Store) fixture {
 	clock := new(rig.Clock)
-	return fixture{NewRegistry(store, "node", clock.Now), t, clock}
+	return fixture{NewRegistry(format1.Adapt(store), "node", clock.Now), t, clock}
 }
 
 func person(name string) Account {
@@ -93,7 +94,7 @@ func (f fixture) holder(pin tokenstore.Pin) string {
 
 func (f fixture) restore(backup ...Account) {
 	f.t.Helper()
-	plan, err := f.PlanRestore(f.t.Context(), backup)
+	plan, err := f.PlanRestore(f.t.Context(), Backup{Accounts: backup})
 	rig.Must(f.t, err)
 	_, _, err = plan.Commit(f.t.Context())
 	rig.Must(f.t, err)
@@ -281,7 +282,7 @@ func TestAStoreOfFormat1IsGivenNoRestriction(t *testing.T) {
 	_, err := f.Edit(t.Context(), "ann", Patch{Allow: &[]string{"192.0.2.1"}}.Apply)
 	rig.Fails(t, err, "tokenstore.Extended")
 	ann.Allow, _ = ParseNetworks([]string{"192.0.2.1"})
-	_, err = f.PlanRestore(t.Context(), []Account{ann})
+	_, err = f.PlanRestore(t.Context(), Backup{Accounts: []Account{ann}})
 	rig.Fails(t, err, "nothing was restored", "tokenstore.Extended")
 
 	rig.Must(t, f.pin("ann", subject("1")))
@@ -313,11 +314,14 @@ func TestNetworks(t *testing.T) {
 func TestWhatWentIsRememberedForAProvidersTokens(t *testing.T) {
 	eachKind(t, func(t *testing.T, f fixture, set func(Account)) {
 		gone := func(issued time.Time) (answers [3]bool) {
-			var errs [3]error
-			answers[0], errs[0] = f.UnpinnedSince(t.Context(), subject("1"), issued)
-			answers[1], errs[1] = f.RemovedSince(t.Context(), "renamed", subject("2"), issued)
-			answers[2], errs[2] = f.RemovedSince(t.Context(), "ANN", tokenstore.Pin{}, issued)
-			rig.Must(t, errors.Join(errs[:]...))
+			for i, token := range []ProviderToken{
+				{Pin: subject("1")},
+				{Access: true, Name: "renamed", Pin: subject("2")},
+				{Access: true, Name: "ANN"},
+			} {
+				token.Issued = issued
+				answers[i] = errors.Is(f.CheckProviderToken(t.Context(), token, Account{}), ErrRemoved)
+			}
 			return answers
 		}
 		set(person("ann"))

@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"reflect"
 	"slices"
 	"time"
 
+	"github.com/gatehouse/gatehouse/internal/revocation"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
@@ -29,8 +32,13 @@ type reconciled struct {
 	view      *view
 	revision  string
 	announced []string
-	orphans   map[string]time.Time
-	orphaned  []string
+	// orphans has since when no gateway has announced each credential.
+	orphans map[string]time.Time
+	// orphaned names the accounts that lost such a credential.
+	orphaned []string
+	// awaitedPins has, by folded name, the pins of declared accounts that are still on the
+	// record of another name, because another gateway's config has not renamed it yet.
+	awaitedPins map[string][]tokenstore.Pin
 }
 
 // CheckConfig returns an error if a config's accounts clash with stored ones.
@@ -60,13 +68,37 @@ func (r *Registry) Configure(config *Config) (names []string) {
 	defer r.viewLock.Unlock()
 	old := r.view.Load()
 	withdrawn := without(old.credentialIDs(), config.credentialIDs())
-	r.view.Store(&view{config, slices.Concat(old.withdrawn, withdrawn, old.newlyDisabled(config))})
+	r.view.Store(&view{
+		Config:       config,
+		unreconciled: true,
+		withdrawn:    slices.Concat(old.withdrawn, withdrawn, old.newlyDisabled(config)),
+		losses:       slices.Concat(old.losses, old.lossesTo(config)),
+	})
 	for _, a := range old.declared {
 		if slices.ContainsFunc(a.Credentials, func(c tokenstore.Credential) bool { return has(withdrawn, c.ID) }) {
 			names = append(names, a.Name)
 		}
 	}
 	return names
+}
+
+// lossesTo returns the names and emails that c declares and next does not. The store cannot
+// show these, since it has no record of some declared accounts and the email of none.
+func (c *Config) lossesTo(next *Config) (losses []loss) {
+	for _, a := range c.declared {
+		l := loss{owner: a}
+		if _, kept := next.named(Key(a)); !kept {
+			l.add(revocation.Removed, Key(a))
+		}
+		email := tokenstore.Fold(a.Email)
+		if tokenstore.Fold(next.byKey[email].Email) != email {
+			l.add(revocation.Removed, email)
+		}
+		if len(l.events) > 0 {
+			losses = append(losses, l)
+		}
+	}
+	return losses
 }
 
 // newlyDisabled returns the credentials that next disables and c did not know. This
@@ -115,7 +147,7 @@ func (r *Registry) reconcile(ctx context.Context) error {
 	}
 	r.viewLock.Lock()
 	defer r.viewLock.Unlock()
-	if r.view.Load() == next.view && len(next.view.withdrawn) > 0 {
+	if r.view.Load() == next.view && next.view.unreconciled {
 		next.view = &view{Config: next.view.Config}
 		r.view.Store(next.view)
 	}
@@ -124,67 +156,124 @@ func (r *Registry) reconcile(ctx context.Context) error {
 }
 
 func (r *Registry) planReconcile(ctx context.Context, c *commit) (reconciled, error) {
-	last, now := r.reconciled, r.now()
-	next := reconciled{view: r.view.Load(), revision: c.revision, orphans: map[string]time.Time{}}
-	announced, err := r.store.Announce(ctx, r.node, next.view.credentialIDs(), now, Lease)
+	p := reconcilePlan{last: r.reconciled, now: r.now()}
+	p.next = reconciled{view: r.view.Load(), revision: c.revision, orphans: map[string]time.Time{}}
+	announced, err := r.store.Announce(ctx, r.node, p.next.view.credentialIDs(), p.now, Lease)
 	if err != nil {
-		return next, err
+		return reconciled{}, err
 	}
-	next.announced = slices.Sorted(slices.Values(announced))
-	if last.view == next.view && last.revision == next.revision && slices.Equal(last.announced, next.announced) && len(last.orphans) == 0 {
-		return next, nil
-	}
-	c.confirm = len(next.view.withdrawn) > 0
-	drop := func(account, id string) bool {
-		withdrawn := slices.Contains(next.view.withdrawn, id)
-		if withdrawn && last.view != nil {
-			return true
-		} else if !withdrawn && has(next.announced, id) {
-			return false
-		}
-		since, seen := last.orphans[id]
-		if !seen {
-			since = now
-		}
-		// At a start, the config may be the very one that took the credential away.
-		if last.view == nil || now.Sub(since) >= orphanGrace {
-			next.orphaned = append(next.orphaned, account)
-			return true
-		}
-		next.orphans[id] = since
-		return false
+	p.next.announced = slices.Sorted(slices.Values(announced))
+	if p.nothingChanged() {
+		p.next.awaitedPins = p.last.awaitedPins
+		return p.next, nil
 	}
 	records, err := r.records(ctx)
-	for _, a := range next.view.declared {
-		if _, known := records[Key(a)]; !known && next.view.justDisabled(a) {
-			records[Key(a)] = Account{Name: a.Name, Declared: true}
+	if err != nil {
+		return reconciled{}, err
+	}
+	c.confirm = len(p.next.view.withdrawn) > 0
+	c.losses = p.next.view.losses
+	p.update(c, records)
+	p.next.orphaned = slices.Compact(p.next.orphaned)
+	return p.next, nil
+}
+
+// A reconcilePlan works out how the records of declared accounts must change.
+type reconcilePlan struct {
+	last, next reconciled
+	now        time.Time
+}
+
+func (p *reconcilePlan) nothingChanged() bool {
+	sameConfigs := p.last.view == p.next.view && slices.Equal(p.last.announced, p.next.announced)
+	return sameConfigs && p.last.revision == p.next.revision && len(p.last.orphans) == 0
+}
+
+// update adds the changes to a commit. records has at least those of all declared accounts.
+func (p *reconcilePlan) update(c *commit, records map[string]Account) {
+	updated := map[string]Account{}
+	for name, old := range records {
+		if old.Declared {
+			updated[name] = p.updated(old)
 		}
 	}
-	for _, old := range records {
-		if !old.Declared {
-			continue
+	for _, a := range p.next.view.declared {
+		if _, known := records[Key(a)]; !known && p.next.view.justDisabled(a) {
+			updated[Key(a)] = p.updated(recordOf(a, Account{}))
 		}
-		record := old
-		record.Credentials = slices.DeleteFunc(slices.Clone(old.Credentials), func(c tokenstore.Credential) bool { return drop(old.Name, c.ID) })
-		revoked := len(record.Credentials) < len(old.Credentials)
-		if a, declared := next.view.named(Key(old)); declared {
-			if old.Type == "" { // with one, a later format has written it, and it may only lose credentials
-				record.Pins = livePins(a, old.Pins)
+	}
+	p.movePins(records, updated)
+	for name, record := range updated {
+		if !reflect.DeepEqual(record, records[name]) {
+			c.write(records[name], record)
+		}
+	}
+}
+
+// updated returns what a declared account's record becomes, which is zero if it goes.
+func (p *reconcilePlan) updated(old Account) Account {
+	record := old
+	record.Credentials = slices.DeleteFunc(slices.Clone(old.Credentials), func(c tokenstore.Credential) bool {
+		return p.drops(old.Name, c.ID)
+	})
+	revoked := len(record.Credentials) < len(old.Credentials)
+	if a, declared := p.next.view.named(Key(old)); declared {
+		record = recordOf(a, record)
+		// An application that loses one of two secrets keeps what a provider issued.
+		lostAll := revoked && len(record.Credentials) == 0
+		revoked = lostAll || p.next.view.justDisabled(a)
+	}
+	if len(record.Credentials) == 0 && p.drops(old.Name, accountID(old)) {
+		return Account{}
+	}
+	if revoked {
+		record.Revoked = p.now.UTC()
+	}
+	return record
+}
+
+// drops reports whether a credential of an account leaves the store now.
+func (p *reconcilePlan) drops(account, id string) bool {
+	// At a start, the config may be the very one that took the credential away.
+	starting := p.last.view == nil
+	withdrawn := slices.Contains(p.next.view.withdrawn, id)
+	if withdrawn && !starting {
+		return true
+	}
+	if !withdrawn && has(p.next.announced, id) {
+		return false
+	}
+	since, seen := p.last.orphans[id]
+	if !seen {
+		since = p.now
+	}
+	if starting || p.now.Sub(since) >= orphanGrace {
+		p.next.orphaned = append(p.next.orphaned, account)
+		return true
+	}
+	p.next.orphans[id] = since
+	return false
+}
+
+// movePins has each pin follow its email or login to the declared account that has it now, so
+// that a rename frees nothing.
+func (p *reconcilePlan) movePins(records, updated map[string]Account) {
+	p.next.awaitedPins = map[string][]tokenstore.Pin{}
+	before := maps.Clone(updated)
+	for name, remaining := range before {
+		old := records[name]
+		for _, pin := range old.Pins {
+			heir, ok := p.next.view.heirOf(pin)
+			if !ok || Key(heir) == name || isSealed(old) || isSealed(records[Key(heir)]) {
+				continue
 			}
-			// An application that loses one of two secrets keeps what a provider issued.
-			revoked = revoked && len(record.Credentials) == 0 || next.view.justDisabled(a)
-		}
-		if revoked {
-			record.Revoked = now.UTC()
-		}
-		if len(record.Credentials) == 0 && drop(old.Name, accountID(old)) {
-			c.remove = append(c.remove, Key(old))
-		} else if revoked || len(record.Credentials)+len(record.Pins) < len(old.Credentials)+len(old.Pins) {
-			c.put = append(c.put, record)
+			if slices.Contains(remaining.Pins, pin) {
+				p.next.awaitedPins[Key(heir)] = append(p.next.awaitedPins[Key(heir)], pin)
+			} else {
+				updated[Key(heir)] = inherit(recordOf(heir, updated[Key(heir)]), pin, old.Revoked)
+			}
 		}
 	}
-	next.orphaned = slices.Compact(next.orphaned)
-	return next, err
 }
 
 func (v *view) justDisabled(a Account) bool {

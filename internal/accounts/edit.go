@@ -21,7 +21,7 @@ func (r *Registry) Add(ctx context.Context, a Account) (Account, error) {
 		return a, err
 	}
 	return a, r.transact(ctx, func(c *commit) error {
-		c.put = []Account{a}
+		c.write(Account{}, a)
 		for _, pin := range a.Pins {
 			if err := r.checkUnpinned(ctx, pin, ""); err != nil {
 				return err
@@ -48,7 +48,7 @@ func (r *Registry) Edit(ctx context.Context, name string, change func(*Account) 
 		noteRevocation(old, &a, r.now())
 		// Written even if unchanged: the call that made it so may have failed
 		// before the store had confirmed it.
-		c.put = []Account{a}
+		c.write(old, a)
 		if a.Email == old.Email && a.Login == old.Login {
 			return nil
 		}
@@ -61,7 +61,7 @@ func (r *Registry) Edit(ctx context.Context, name string, change func(*Account) 
 func (r *Registry) Remove(ctx context.Context, name string) (a Account, err error) {
 	err = r.transact(ctx, func(c *commit) error {
 		a, err = r.stored(ctx, name)
-		c.remove = []string{Key(a)}
+		c.remove(a)
 		return err
 	})
 	return a, err
@@ -71,7 +71,7 @@ func (r *Registry) Remove(ctx context.Context, name string) (a Account, err erro
 // by a declared account of its name, or it could never be removed.
 func (r *Registry) stored(ctx context.Context, name string) (Account, error) {
 	record, err := r.record(ctx, tokenstore.Fold(name))
-	if err != nil || record.Name != "" && !record.Declared {
+	if err != nil || (record.Name != "" && !record.Declared) {
 		return record, err
 	}
 	a, err := r.Get(ctx, name)

@@ -86,20 +86,21 @@ func (r *Registry) Import(ctx context.Context, rows []Row, earlier RowFaults, dr
 			return err
 		}
 		var faults RowFaults
-		tally, c.put, faults = planImport(r.Config(), records, rows, r.now())
-		if faults = slices.Concat(earlier, faults); len(faults) > 0 {
+		tally, c.changes, faults = planImport(r.Config(), records, rows, r.now())
+		faults = slices.Concat(earlier, faults)
+		if len(faults) > 0 {
 			slices.SortStableFunc(faults, func(a, b RowFault) int { return a.Row - b.Row })
 			return faults
 		}
 		if dryRun {
-			c.put = nil
+			c.changes = nil
 		}
 		return nil
 	})
 	return tally, err
 }
 
-func planImport(config *Config, records map[string]Account, rows []Row, now time.Time) (tally Tally, put []Account, faults RowFaults) {
+func planImport(config *Config, records map[string]Account, rows []Row, now time.Time) (tally Tally, changes []change, faults RowFaults) {
 	firstRow := make(map[string]int, len(rows))
 	for _, row := range slices.Backward(rows) {
 		firstRow[tokenstore.Fold(row.Name)] = row.Number
@@ -127,10 +128,10 @@ func planImport(config *Config, records map[string]Account, rows []Row, now time
 			}
 			faults = append(faults, RowFault{row.Number, fault.Field, fault.Text})
 		} else if tally.count(records[name], a) {
-			put = append(put, a)
+			changes = append(changes, change{records[name], a})
 		}
 	}
-	return tally, put, faults
+	return tally, changes, faults
 }
 
 func patchRow(config *Config, a Account, row Row) (Account, error) {

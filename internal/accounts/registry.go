@@ -1,27 +1,25 @@
 package accounts
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/gatehouse/gatehouse/internal/revocation"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-const maxCommitTries = 30
-
 // A Registry joins the accounts of a store with those of the current config.
 type Registry struct {
-	store tokenstore.Accounts
-	// extended is set if the store keeps format 2.
-	extended bool
-	now      func() time.Time
+	// Revocations is written by every commit that takes a name, an email or a pin away.
+	Revocations *revocation.Log
+
+	store tokenstore.Extended
+	now   func() time.Time
 	// node is this gateway's name among those that share the store.
 	node string
 
@@ -32,17 +30,20 @@ type Registry struct {
 	reconciled reconciled
 }
 
-// A view is a config, with the credentials that earlier ones had and the store
-// may still list. Their tokens are dead already.
+// A view is a config, with what earlier ones had and the store has not yet been told to drop.
 type view struct {
 	*Config
+	// unreconciled is set from Configure until the store is in line with the config.
+	unreconciled bool
+	// withdrawn has credentials that the store may still list. Their tokens are dead already.
 	withdrawn []string
+	// losses has the names and emails that no declared account has any more.
+	losses []loss
 }
 
 // NewRegistry returns a registry with an empty config.
-func NewRegistry(store tokenstore.Accounts, node string, now func() time.Time) *Registry {
-	r := &Registry{store: store, now: now, node: node, writing: make(chan struct{}, 1)}
-	_, r.extended = store.(tokenstore.Extended)
+func NewRegistry(store tokenstore.Extended, node string, now func() time.Time) *Registry {
+	r := &Registry{Revocations: revocation.NewLog(store, now), store: store, now: now, node: node, writing: make(chan struct{}, 1)}
 	r.view.Store(&view{Config: NewConfig(nil)})
 	return r
 }
@@ -52,21 +53,29 @@ func (r *Registry) Config() *Config { return r.view.Load().Config }
 
 // Get returns the account of that name, or ErrNotFound.
 func (r *Registry) Get(ctx context.Context, name string) (Account, error) {
+	a, _, err := r.getWithRecord(ctx, name)
+	return a, err
+}
+
+// getWithRecord also returns the store's record, which is zero if it has none.
+func (r *Registry) getWithRecord(ctx context.Context, name string) (a, record Account, err error) {
 	v, key := r.view.Load(), tokenstore.Fold(name)
-	record, err := r.record(ctx, key)
+	record, err = r.record(ctx, key)
 	if err != nil {
-		return Account{}, err
+		return Account{}, Account{}, err
 	}
-	if a, ok := v.join(key, record); ok {
-		return a, nil
+	a, ok := v.join(key, record)
+	if !ok {
+		text := fmt.Sprintf("there is no account named %q; `account list` shows them all", name)
+		return Account{}, Account{}, &Fault{Kind: ErrNotFound, Field: "name", Text: text}
 	}
-	return Account{}, &Fault{Kind: ErrNotFound, Field: "name", Text: fmt.Sprintf("there is no account named %q; `account list` shows them all", name)}
+	return a, record, nil
 }
 
 // record returns the store's record of a folded name, which is zero if it has none.
 func (r *Registry) record(ctx context.Context, name string) (Account, error) {
 	record, err := r.store.Account(ctx, name)
-	if errors.Is(err, tokenstore.ErrNotFound) || err == nil && Key(record) != name {
+	if errors.Is(err, tokenstore.ErrNotFound) || (err == nil && Key(record) != name) {
 		return Account{}, nil
 	}
 	return record, err
@@ -81,8 +90,9 @@ func (v *view) join(name string, record Account) (Account, bool) {
 	}
 	// With two accounts of one name, nobody can say who is meant.
 	a.Disabled = a.Disabled || stored
-	a.Groups, a.Credentials = record.Groups, slices.Clone(a.Credentials)
-	a.Pins, a.Revoked = livePins(a, record.Pins), record.Revoked
+	record = withLivePins(a, record)
+	a.Groups, a.Pins, a.Revoked = record.Groups, record.Pins, record.Revoked
+	a.Credentials = slices.Clone(a.Credentials)
 	for i, c := range a.Credentials {
 		if at := credentialIndex(record, c.ID); at >= 0 && !slices.Contains(v.withdrawn, c.ID) {
 			a.Credentials[i].Epochs = record.Credentials[at].Epochs
@@ -116,7 +126,10 @@ func (r *Registry) ByLogin(ctx context.Context, login string) (Account, error) {
 	spellings := r.Config().Spellings(login)
 	for _, spelling := range spellings {
 		a, err := r.byKey(ctx, spelling)
-		if err == nil && slices.Contains(spellings, tokenstore.Fold(a.Login)) || err != nil && !errors.Is(err, ErrNotFound) {
+		if errors.Is(err, ErrNotFound) {
+			continue
+		}
+		if err != nil || slices.Contains(spellings, tokenstore.Fold(a.Login)) {
 			return a, err
 		}
 	}
@@ -167,74 +180,4 @@ func (r *Registry) records(ctx context.Context) (map[string]Account, error) {
 		records[Key(record)] = record
 	}
 	return records, err
-}
-
-// A commit is what one transaction writes.
-type commit struct {
-	// revision is that of the accounts which the plan reads.
-	revision string
-	put      []Account
-	remove   []string
-	// confirm commits even if there is nothing to write, so that the store vouches
-	// for an earlier commit that it applied but could not confirm.
-	confirm bool
-}
-
-// transact commits what plan asks for. What a reload withdrew leaves the store
-// first, so that no plan builds on it.
-func (r *Registry) transact(ctx context.Context, plan func(*commit) error) error {
-	return r.exclusively(ctx, func() error {
-		if len(r.view.Load().withdrawn) > 0 {
-			if err := r.reconcile(ctx); err != nil {
-				return err
-			}
-		}
-		return r.commit(ctx, plan)
-	})
-}
-
-func (r *Registry) exclusively(ctx context.Context, write func() error) error {
-	select {
-	case r.writing <- struct{}{}:
-		defer func() { <-r.writing }()
-		return write()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// commit plans again if another gateway commits first.
-func (r *Registry) commit(ctx context.Context, plan func(*commit) error) error {
-	for try := 1; ; try++ {
-		revision, err := r.store.Revision(ctx)
-		if err != nil {
-			return err
-		}
-		c := commit{revision: revision}
-		if err := plan(&c); err != nil || len(c.put)+len(c.remove) == 0 && !c.confirm {
-			return err
-		}
-		if err := cmp.Or(r.fitToStore(c.put), r.rememberRemoved(ctx, c.remove)); err != nil {
-			return err
-		}
-		err = r.store.CommitAccounts(ctx, revision, c.put, c.remove)
-		if !errors.Is(err, tokenstore.ErrConflict) || try == maxCommitTries {
-			return err
-		}
-		time.Sleep(rand.N(time.Duration(try) * 2 * time.Millisecond))
-	}
-}
-
-// fitToStore gives a store of format 1 nothing that it would lose without a word.
-func (r *Registry) fitToStore(put []Account) error {
-	if r.extended {
-		return nil
-	}
-	for i, a := range put {
-		if a.Restricted() {
-			return invalid("allow", "the addresses of %q: %v", a.Name, ErrFormat1)
-		}
-		put[i].Pins, put[i].Revoked = nil, time.Time{}
-	}
-	return nil
 }

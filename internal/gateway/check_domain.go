@@ -15,6 +15,7 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers"
 	"github.com/gatehouse/gatehouse/verifiers/kerberos"
 	"github.com/gatehouse/gatehouse/verifiers/ldap"
+	"github.com/gatehouse/gatehouse/verifiers/ntlm"
 )
 
 // stepTime bounds the survey of a directory, and then the trial of a keytab.
@@ -23,6 +24,10 @@ const stepTime = 5 * time.Second
 // A domainCheck compares a domain block with the domain.
 type domainCheck struct {
 	*signin.Domain
+	// These are the domain's verifiers, with the methods that only a check needs. Each may be nil.
+	Directory *ldap.Directory
+	Kerberos  *kerberos.Acceptor
+	NTLM      *ntlm.Authenticator
 	// survey is zero unless unasked is empty, which says why there is none.
 	survey   ldap.Survey
 	unasked  string
@@ -31,6 +36,9 @@ type domainCheck struct {
 
 func checkDomain(ctx context.Context, domain *signin.Domain) []verifiers.Finding {
 	c := &domainCheck{Domain: domain, unasked: "the block has no ldap"}
+	c.Directory, _ = domain.Directory.(*ldap.Directory)
+	c.Kerberos, _ = domain.Kerberos.(*kerberos.Acceptor)
+	c.NTLM, _ = domain.NTLM.(*ntlm.Authenticator)
 	if c.Directory != nil {
 		c.findings = c.Directory.Check(ctx)
 		c.ask(ctx)

@@ -16,6 +16,7 @@ import (
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/assertion"
 	"github.com/gatehouse/gatehouse/internal/audit"
+	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/internal/guard"
 	"github.com/gatehouse/gatehouse/internal/signin"
 	"github.com/gatehouse/gatehouse/internal/signin/throttle"
@@ -46,7 +47,7 @@ type Config struct {
 // A Gateway is shared by every config that names its store, so that a reload
 // loses no cache, count or open stream.
 type Gateway struct {
-	Store    tokenstore.Store
+	Store    tokenstore.Extended
 	Registry *accounts.Registry
 	Checker  *access.Checker
 	Throttle *throttle.Throttle
@@ -64,14 +65,15 @@ type Gateway struct {
 }
 
 // New takes over a store, which knows this gateway as node. The gateway can serve once it is configured.
-func New(store tokenstore.Store, node string, now func() time.Time) *Gateway {
+func New(opened tokenstore.Store, node string, now func() time.Time) *Gateway {
+	store := format1.Adapt(opened)
 	registry := accounts.NewRegistry(store, node, now)
 	g := &Gateway{
 		Store: store, Registry: registry, Checker: access.NewChecker(store, registry),
 		Throttle: throttle.New(store, now), Audit: audit.New(), Now: now, stopUpkeep: func() {},
 	}
 	g.SignIn = &signin.Service{Store: store, Registry: registry, Checker: g.Checker, Throttle: g.Throttle, Audit: g.Audit, Now: now}
-	rates, _ := store.(tokenstore.Rates)
+	rates, _ := opened.(tokenstore.Rates)
 	g.Gate = &guard.Gate{Checker: g.Checker, Prover: g.SignIn, Rates: rates, Audit: g.Audit, Now: now}
 	g.stopReview = background(func(ctx context.Context) { g.Checker.Run(ctx, now) })
 	return g
@@ -93,9 +95,10 @@ func background(tasks ...func(context.Context)) (stop func()) {
 // Vet returns an error if a config asks for more than the store can do, or its accounts
 // clash with stored ones. A store that is out of reach is no reason to refuse a config.
 func (g *Gateway) Vet(config *Config) error {
-	if _, extended := g.Store.(tokenstore.Extended); config.NeedsFormat2 != "" && !extended {
-		return fmt.Errorf("%s: %w", config.NeedsFormat2, accounts.ErrFormat1)
-	} else if config.NeedsRates != "" && g.Gate.Rates == nil {
+	if config.NeedsFormat2 != "" && format1.Is(g.Store) {
+		return fmt.Errorf("%s: %w", config.NeedsFormat2, format1.ErrUnsupported)
+	}
+	if config.NeedsRates != "" && g.Gate.Rates == nil {
 		return fmt.Errorf("%s: this store cannot count requests, since it does not implement tokenstore.Rates; use bolt or redis, or a newer version of its module", config.NeedsRates)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
@@ -136,7 +139,8 @@ func (g *Gateway) recordWithdrawn(names []string) {
 
 func (g *Gateway) tidyAccounts(ctx context.Context) error {
 	orphaned, err := g.Registry.Reconcile(ctx)
-	if g.recordWithdrawn(orphaned); err != nil {
+	g.recordWithdrawn(orphaned)
+	if err != nil {
 		return err
 	}
 	return g.SignIn.SurveyAccounts(ctx)

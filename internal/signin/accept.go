@@ -7,18 +7,18 @@ import (
 	"fmt"
 	"runtime"
 	"time"
-	"unsafe"
 
 	"github.com/maypok86/otter/v2"
 
 	"github.com/gatehouse/gatehouse/internal/access"
 	"github.com/gatehouse/gatehouse/internal/accounts"
+	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/internal/reply"
 	"github.com/gatehouse/gatehouse/internal/signin/hashing"
-	"github.com/gatehouse/gatehouse/tokenstore"
-	"github.com/gatehouse/gatehouse/verifiers"
 	"github.com/gatehouse/gatehouse/verifiers/oidc"
 )
+
+// This file is `accept sso`: a provider's token that comes with each request, and is not exchanged.
 
 const (
 	maxAccessToken = 32 << 10
@@ -31,6 +31,9 @@ const (
 	// these bounds. The least is for what it costs to read a request and refuse it.
 	restFactor          = 4
 	leastRest, mostRest = time.Millisecond, 50 * time.Millisecond
+
+	// An open request waits keyWait for a provider's keys, and then asks again after keyRetry.
+	keyWait, keyRetry = 100 * time.Millisecond, time.Second
 )
 
 // verifying gives out turns at tokens that are not cached. It rations the process's
@@ -39,14 +42,12 @@ var verifying = hashing.NewQueue(hashing.Limits{Concurrency: max(1, runtime.GOMA
 
 var errNoTurn = fmt.Errorf("%w: providers' tokens are waiting to be verified", reply.ErrBusy)
 
-// An acceptedToken is an access token that its provider did sign, so that forged ones
-// take up no memory.
+// An acceptedToken is a cached token. Only those that their provider did sign are cached, so
+// that forged ones take up no memory.
 type acceptedToken struct {
 	// session is nil if the token opened no account.
 	session  *access.Session
 	verified time.Time
-	// issued is the token's iat, or when it was first seen if the provider's clock is ahead.
-	issued time.Time
 }
 
 func newAcceptedCache() *otter.Cache[[sha256.Size]byte, *acceptedToken] {
@@ -55,99 +56,170 @@ func newAcceptedCache() *otter.Cache[[sha256.Size]byte, *acceptedToken] {
 	})
 }
 
+// A bearerToken is a provider's token in one request. The request's session keeps it, so that it
+// can be verified again while the request is open. The cache has only its hash.
+type bearerToken struct {
+	service       *Service
+	text, address string
+	hash          [sha256.Size]byte
+}
+
 // ProviderToken returns the session of a provider's access token. Its error wraps
 // verifiers.ErrRejected for a token that proves nobody, and access.ErrNoAccess for a
 // good one that opens no account.
-func (s *Service) ProviderToken(ctx context.Context, address, token string, now time.Time) (*access.Session, error) {
-	if len(token) > maxAccessToken {
-		token = "" // refused and recorded like any other that is malformed
+func (s *Service) ProviderToken(ctx context.Context, address, text string, now time.Time) (*access.Session, error) {
+	if len(text) > maxAccessToken {
+		text = "" // refused and recorded like any other that is malformed
 	}
-	// Nothing writes to these bytes, and a copy would cost as much as the hash.
-	hash := sha256.Sum256(unsafe.Slice(unsafe.StringData(token), len(token)))
-	var earlier *acceptedToken
-	for _, p := range s.Config().Providers {
-		if p.accepted != nil && earlier == nil {
-			earlier, _ = p.accepted.GetIfPresent(hash)
-		}
+	t := &bearerToken{service: s, text: text, address: address, hash: sha256.Sum256([]byte(text))}
+	earlier := t.cached()
+	if session, ok := t.cachedSession(earlier, now); ok {
+		return session, nil
 	}
-	wasGood := earlier != nil && earlier.session != nil
-	if wasGood && now.Sub(earlier.verified) < reverifyAfter && s.Checker.Holds(earlier.session, now) {
-		return earlier.session, nil
+	in := s.begin(Request{Address: address})
+	verified := in.verifyInTurn(ctx, text, earlier)
+	if errors.Is(verified.err, oidc.ErrStaleKeys) {
+		verified.provider.Verifier.Refresh(ctx) // out of turn, so that a slow provider holds up no other
+		verified = in.verifyInTurn(ctx, text, earlier)
 	}
-	a := s.begin(access.SSOToken, Request{Address: address})
-	session, first, err := a.accept(ctx, token, hash, earlier)
-	if first || err != nil {
-		a.record(err)
-	}
-	return session, err
-}
-
-// accept judges a token afresh, and caches the outcome. Of several requests that bring
-// a new token at once, one is first.
-func (a *attempt) accept(ctx context.Context, token string, hash [sha256.Size]byte, earlier *acceptedToken) (session *access.Session, first bool, err error) {
-	provider, caller, err := a.verifyInTurn(ctx, token, earlier)
-	if errors.Is(err, oidc.ErrStaleKeys) {
-		provider.Verifier.Refresh(ctx) // out of turn, so that a slow provider holds up no other
-		provider, caller, err = a.verifyInTurn(ctx, token, earlier)
-	}
-	if errors.Is(err, verifiers.ErrRejected) && earlier != nil && provider != nil && provider.accepted != nil {
-		provider.accepted.Invalidate(hash)
+	session, a, err := in.openSession(ctx, verified)
+	firstUse := t.remember(verified, session, err, now)
+	if firstUse || err != nil {
+		in.writeAudit(a.report, "", err)
 	}
 	if err != nil {
-		return nil, false, err
+		return nil, err
 	}
-	now := a.Now()
-	if earlier != nil {
-		caller.Issued = earlier.issued
-	} else if caller.Issued.After(now) {
-		caller.Issued = now
+	return session.WithVerifier(t, now.Add(reverifyAfter)), nil
+}
+
+// Reverify implements [access.Reverifier]. It decides as the token's next request would.
+func (t *bearerToken) Reverify(ctx context.Context, current *access.Session, now time.Time) (*access.Session, error) {
+	if session, ok := t.cachedSession(t.cached(), now); ok {
+		return session, nil
 	}
-	if session, err = a.openAccepted(ctx, provider, caller); err != nil && !errors.Is(err, verifiers.ErrRejected) {
-		return nil, false, err
+	// It takes no turn, since no stranger can cause this work.
+	in := t.service.begin(Request{Address: t.address})
+	verified := in.config.verifyBearer(t.text)
+	if errors.Is(verified.err, oidc.ErrStaleKeys) {
+		refreshBriefly(ctx, verified.provider)
+		verified = in.config.verifyBearer(t.text)
 	}
-	provider.accepted.Compute(hash, func(old *acceptedToken, found bool) (*acceptedToken, otter.ComputeOp) {
-		first = !found || old.session == nil
-		return &acceptedToken{session: session, verified: now, issued: caller.Issued}, otter.WriteOp
+	if isOutage(verified.err) {
+		return current.WithVerifier(t, now.Add(keyRetry)), nil // a provider's outage ends no stream
+	}
+	session, _, err := in.openSession(ctx, verified)
+	t.remember(verified, session, err, now)
+	if err != nil {
+		return nil, err
+	}
+	return session.WithVerifier(t, now.Add(reverifyAfter)), nil
+}
+
+// refreshBriefly does not wait for a slow provider, which would put off the end of other streams.
+func refreshBriefly(ctx context.Context, provider *Provider) {
+	done := make(chan struct{})
+	go func() {
+		provider.Verifier.Refresh(ctx)
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(keyWait):
+	}
+}
+
+// cached returns what a provider's cache has about the token, or nil.
+func (t *bearerToken) cached() *acceptedToken {
+	for _, provider := range t.service.Config().Providers {
+		if provider.accepted == nil {
+			continue
+		}
+		if entry, ok := provider.accepted.GetIfPresent(t.hash); ok {
+			return entry
+		}
+	}
+	return nil
+}
+
+// cachedSession returns the session of a cache entry, if that is still current.
+func (t *bearerToken) cachedSession(entry *acceptedToken, now time.Time) (*access.Session, bool) {
+	if entry == nil || entry.session == nil {
+		return nil, false
+	}
+	session := entry.session.WithVerifier(t, entry.verified.Add(reverifyAfter))
+	return session, t.service.Checker.Holds(session, now)
+}
+
+// remember caches how a sign-in with the token ended. It reports whether the token was not cached
+// as a good one: of several requests that bring a new token at once, that holds for one.
+func (t *bearerToken) remember(verified bearerProof, session *access.Session, err error, now time.Time) (firstUse bool) {
+	if isOutage(err) || verified.provider == nil || verified.provider.accepted == nil {
+		return false
+	}
+	if verified.err != nil {
+		verified.provider.accepted.Invalidate(t.hash)
+		return false
+	}
+	verified.provider.accepted.Compute(t.hash, func(old *acceptedToken, found bool) (*acceptedToken, otter.ComputeOp) {
+		firstUse = !found || old.session == nil
+		return &acceptedToken{session: session, verified: now}, otter.WriteOp
 	})
-	return session, first, err
+	return firstUse
+}
+
+// A bearerProof is the provider's answer about a token. It is got ahead of the rest of the
+// sign-in, because that work is rationed.
+type bearerProof struct {
+	// provider is nil if no block has the token's issuer.
+	provider *Provider
+	caller   oidc.Caller
+	err      error
+}
+
+func (c *Config) verifyBearer(text string) bearerProof {
+	token, provider, err := c.parseToken(text)
+	if err != nil {
+		return bearerProof{err: err}
+	}
+	caller, err := provider.Verifier.Bearer(token)
+	return bearerProof{provider, caller, err}
 }
 
 // verifyInTurn does the work that any stranger can cause. Tokens that were good go first,
 // then each address's first before any's second, and only a bad token costs a rest.
-func (a *attempt) verifyInTurn(ctx context.Context, text string, earlier *acceptedToken) (provider *Provider, caller oidc.Caller, err error) {
-	from := hashing.Source{Network: accounts.Network(a.Address), Familiar: earlier != nil && earlier.session != nil}
-	err = errNoTurn
-	verifying.Turn(ctx, from, func() time.Duration {
+func (in signIn) verifyInTurn(ctx context.Context, text string, earlier *acceptedToken) bearerProof {
+	wasGood := earlier != nil && earlier.session != nil
+	wasRefused := earlier != nil && earlier.session == nil
+	verified := bearerProof{err: errNoTurn}
+	verifying.Turn(ctx, hashing.Source{Network: accounts.Network(in.Address), Familiar: wasGood}, func() (rest time.Duration) {
 		started := time.Now()
-		var token *oidc.Token
-		if token, provider, err = a.parseToken(text); err == nil {
-			caller, err = provider.Verifier.Access(token)
-		}
-		if refusedBefore := earlier != nil && !from.Familiar; err == nil && !refusedBefore {
+		verified = in.config.verifyBearer(text)
+		if verified.err == nil && !wasRefused {
 			return 0
 		}
 		return min(max(restFactor*time.Since(started), leastRest), mostRest)
 	})
-	return provider, caller, err
+	return verified
 }
 
-func (a *attempt) openAccepted(ctx context.Context, provider *Provider, caller oidc.Caller) (*access.Session, error) {
-	if _, extended := a.Store.(tokenstore.Extended); !extended {
-		return nil, fmt.Errorf("`accept sso` needs the time of each revocation: %w", accounts.ErrFormat1)
+func (p bearerProof) prove(_ context.Context, in signIn) (identity, error) {
+	id := identity{report: report{method: access.SSOToken}}
+	if p.provider != nil {
+		id.provider = p.provider.Name
 	}
-	a.rule = provider.fingerprint(caller.Rule, caller.Audience)
-	if err := a.admitCaller(ctx, provider, caller); err != nil {
-		return nil, err
+	if p.err != nil {
+		return id, p.err
 	}
-	record, err := a.open(ctx)
-	if err != nil {
-		return nil, err
+	if format1.Is(in.Store) {
+		return id, fmt.Errorf("`accept sso` needs the time of each revocation: %w", format1.ErrUnsupported)
 	}
-	// The account was read again for the epoch. Any later revocation takes that away.
-	if err := a.checkNotRevoked(caller); err != nil {
-		return nil, err
+	id = p.provider.identityOf(in.Registry, access.SSOToken, p.caller)
+	id.terms.rule = p.provider.fingerprint(p.caller.Rule, p.caller.Audience)
+	id.terms.expires = p.caller.Expires
+	id.terms.grant = &access.ProviderGrant{
+		Resources: p.caller.Resources, Listed: p.provider.Verifier.Config().Resources,
+		NeedsOptIn: p.caller.NeedsOptIn, HasScope: p.caller.HasScope,
 	}
-	record.Expires = caller.Expires
-	session, err := a.Checker.Judge(ctx, record, record.Issued)
-	return session, changedMeanwhile(err)
+	return id, nil
 }

@@ -92,7 +92,7 @@ func TestAnAcceptedTokenIsCachedUntilItsKeyIsWithdrawn(t *testing.T) {
 	}
 	a.newKey()
 	a.now = a.now.Add(reverifyAfter - time.Second)
-	if again, err := a.session(token); again != first {
+	if again, err := a.session(token); err != nil || again.Mark() != first.Mark() {
 		t.Errorf("it was judged again: %v", err)
 	}
 	a.now = a.now.Add(15 * time.Minute)
@@ -120,7 +120,7 @@ func TestOnlyBadTokensCostARest(t *testing.T) {
 			time.Sleep(mostRest)
 			started := time.Now()
 			for range rounds*verifying.Concurrency + 1 {
-				if _, _, err := a.begin(access.SSOToken, Request{}).verifyInTurn(t.Context(), token, earlier); errors.Is(err, errNoTurn) {
+				if err := a.begin(Request{}).verifyInTurn(t.Context(), token, earlier).err; errors.Is(err, errNoTurn) {
 					t.Fatal(err)
 				}
 			}

@@ -49,7 +49,8 @@ func (d *Domain) findLogin(ctx context.Context, login, user string) (ldap.Entry,
 // they were known by first, since not every directory has an index of IDs.
 func (d *Domain) findPerson(ctx context.Context, user string, id ldap.ID) (ldap.Entry, error) {
 	entry, err := d.Directory.Find(ctx, user)
-	if id == (ldap.ID{}) || err == nil && entry.ID == id || isOutage(err) {
+	sameUser := err == nil && entry.ID == id
+	if id == (ldap.ID{}) || sameUser || isOutage(err) {
 		return entry, err
 	}
 	return d.Directory.FindByID(ctx, id)
@@ -63,43 +64,54 @@ func (d *Domain) findHolder(ctx context.Context, account accounts.Account, user 
 	return d.findLogin(ctx, account.Login, user)
 }
 
-// identifyUser matches a user's account. named is the one whose login led to them, if
-// any: a user_filter may know them by another name than their own.
-func (a *attempt) identifyUser(ctx context.Context, d *Domain, user ldap.Entry, named accounts.Account) error {
-	err := a.identify(ctx, d.pin(user.ID), func() (accounts.Account, error) {
-		if named.Name != "" {
-			return named, nil
+// userLookup says which account a user of a domain has. named is the one whose login led to
+// them, if any: a user_filter may know them by another name than their own.
+func (in signIn) userLookup(d *Domain, user ldap.Entry, named accounts.Account) lookup {
+	byName := func(ctx context.Context) (accounts.Account, error) {
+		account, err := in.byLogin(ctx, d, user, named)
+		if err != nil {
+			return account, err
 		}
-		account, err := a.Registry.ByLogin(ctx, d.login(user.Name))
-		if errors.Is(err, accounts.ErrNotFound) {
-			return a.byUPN(ctx, d, user)
+		// A ticket without a PAC, or an entry that hides its ID, could be anybody's.
+		if held := d.pinnedID(account); held.Kind != "" && held.Kind != user.ID.Kind {
+			return account, accounts.CheckPin(account, d.pin(ldap.ID{Kind: held.Kind}))
 		}
-		return account, err
-	})
-	// A ticket without a PAC, or an entry that hides its ID, could be anybody's.
-	if held := d.pinnedID(a.account); err == nil && held.Kind != "" && held.Kind != user.ID.Kind {
-		return pinRefusal(accounts.CheckPin(a.account, d.pin(ldap.ID{Kind: held.Kind})))
+		return account, nil
 	}
-	return err
+	return lookup{kind: tokenstore.Technician, pin: d.pin(user.ID), byName: byName}
+}
+
+func (in signIn) byLogin(ctx context.Context, d *Domain, user ldap.Entry, named accounts.Account) (accounts.Account, error) {
+	if named.Name != "" {
+		return named, nil
+	}
+	account, err := in.Registry.ByLogin(ctx, d.login(user.Name))
+	if errors.Is(err, accounts.ErrNotFound) {
+		return in.byUPN(ctx, d, user)
+	}
+	return account, err
 }
 
 // byUPN returns the account that has a user's UPN as its login.
-func (a *attempt) byUPN(ctx context.Context, d *Domain, user ldap.Entry) (accounts.Account, error) {
-	domain, prefix, ok := a.Registry.Config().Login(user.UPN)
+func (in signIn) byUPN(ctx context.Context, d *Domain, user ldap.Entry) (accounts.Account, error) {
+	domain, prefix, ok := in.Registry.Config().Login(user.UPN)
 	if !ok || domain.Name != d.Name || !isUPN(user.UPN) {
 		return accounts.Account{}, accounts.ErrNotFound
 	}
-	account, err := a.Registry.ByLogin(ctx, user.UPN)
+	account, err := in.Registry.ByLogin(ctx, user.UPN)
 	if err != nil {
 		return account, err
-	} else if tokenstore.Fold(account.Login) != tokenstore.Fold(user.UPN) {
+	}
+	if tokenstore.Fold(account.Login) != tokenstore.Fold(user.UPN) {
 		return accounts.Account{}, accounts.ErrNotFound
 	}
 	ctx, cancel := context.WithTimeout(ctx, directoryTimeout)
 	defer cancel()
-	if meant, err := d.findLogin(ctx, account.Login, prefix); isOutage(err) {
+	meant, err := d.findLogin(ctx, account.Login, prefix)
+	if isOutage(err) {
 		return accounts.Account{}, err
-	} else if meant.DN != user.DN {
+	}
+	if meant.DN != user.DN {
 		return accounts.Account{}, accounts.ErrNotFound
 	}
 	return account, nil
@@ -108,8 +120,8 @@ func (a *attempt) byUPN(ctx context.Context, d *Domain, user ldap.Entry) (accoun
 // findTyped reads a login as Windows reads what a user types: as a UPN first. named is the
 // account that has the text as its name, email or login, if any. It is returned if the
 // user was found through it.
-func (a *attempt) findTyped(ctx context.Context, d *Domain, typed string, named accounts.Account) (ldap.Entry, accounts.Account, error) {
-	config := a.Registry.Config()
+func (in signIn) findTyped(ctx context.Context, d *Domain, typed string, named accounts.Account) (ldap.Entry, accounts.Account, error) {
+	config := in.Registry.Config()
 	domain, user, _ := config.Login(typed)
 	if domain.Name == d.Name && isUPN(typed) {
 		if entry, err := d.Directory.FindByUPN(ctx, strings.TrimSpace(typed)); !errors.Is(err, ldap.ErrNoSuchUser) {

@@ -3,9 +3,7 @@ package signin
 import (
 	"context"
 	"errors"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/gatehouse/gatehouse/internal/access"
 	"github.com/gatehouse/gatehouse/internal/accounts"
@@ -13,118 +11,183 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers/ntlm"
 )
 
-func hasNTLM(d *Domain) bool { return d.NTLM != nil }
-
-// NTLM returns the verifier of the domains that allow NTLM, or nil. They share
-// one, since a client names its domain only after the challenge.
-func (c *Config) NTLM() *ntlm.Authenticator {
-	if at := slices.IndexFunc(c.Domains, hasNTLM); at >= 0 {
-		return c.Domains[at].NTLM
+// ntlmDomain returns the first domain that allows NTLM, or nil.
+func (c *Config) ntlmDomain() *Domain {
+	for _, d := range c.Domains {
+		if d.NTLM != nil {
+			return d
+		}
 	}
 	return nil
 }
 
-func (a *attempt) proveNTLM(ctx context.Context, conn string, message ntlm.Message) (access.Handshake, error) {
-	verifier := a.config.NTLM()
-	if verifier == nil {
-		return access.Handshake{}, access.ErrNTLMOff
-	} else if conn == "" {
-		return access.Handshake{}, access.ErrNTLMNeedsHTTP1
+// NTLM returns the verifier of the domains that allow NTLM, or nil. They share
+// one, since a client names its domain only after the challenge.
+func (c *Config) NTLM() NTLMVerifier {
+	if d := c.ntlmDomain(); d != nil {
+		return d.NTLM
 	}
-	if message.Kind != ntlm.Authenticate {
-		reply, err := verifier.Challenge(ctx, conn, message)
-		return access.Handshake{Reply: reply}, err
-	}
-	defer verifier.Abandon(conn)
+	return nil
+}
 
-	// Neither of these is a guess, and PCs send them unasked.
-	if message.User == "" {
-		_, err := verifier.Verify(ctx, conn, message) // says what is wrong, and tries nothing
-		return access.Handshake{}, err
+// checkNTLM says why a handshake cannot run on a connection.
+func (c *Config) checkNTLM(conn string) error {
+	if c.NTLM() == nil {
+		return access.ErrNTLMOff
 	}
-	claimed := a.claimedLogin(message)
-	d, user := a.DomainOf(claimed)
-	if d == nil || d.NTLM == nil {
-		return access.Handshake{}, rejected("the domain that the client named does not allow NTLM")
+	if conn == "" {
+		return access.ErrNTLMNeedsHTTP1
 	}
+	return nil
+}
 
-	if err := a.match(a.Registry.ByLogin(ctx, claimed)); err != nil {
-		return access.Handshake{}, err
+// challengeNTLM answers the first message of a handshake, which proves nobody yet.
+func (in signIn) challengeNTLM(ctx context.Context, conn string, message ntlm.Message) (access.Handshake, error) {
+	handshake := access.Handshake{Method: access.NTLM}
+	err := in.config.checkNTLM(conn)
+	if err == nil {
+		handshake.Reply, err = in.config.NTLM().Challenge(ctx, conn, message)
 	}
-	var client ntlm.Client
-	var found sighting
-	var notFound error
-	err := a.throttledAsTyped(ctx, claimed, func(recount recount) error {
-		if d.Directory != nil {
-			if found, notFound = a.findClaimant(ctx, d, claimed); notFound == nil {
-				user = found.Name
-			} else if isOutage(notFound) && isUPN(claimed) {
-				return notFound
-			}
-		}
-		// The domain gets the response also for a user who was not found, or the time
-		// that the refusal takes would show that.
-		return recount(a.subject(d.login(user)), func() (err error) {
-			client, err = verifier.VerifyAs(context.WithoutCancel(ctx), conn, message, user)
-			if errors.Is(err, ntlm.ErrNoHandshake) {
-				return refusal{errors.Join(err, errNoGuess), err.Error()}
-			}
-			return err
-		})
-	})
 	if err != nil {
-		return access.Handshake{}, err
+		in.writeAudit(report{method: access.NTLM}, "", err)
+	}
+	return handshake, err
+}
+
+// An ntlmProof is a client's response to the challenge that is pending on its connection.
+type ntlmProof struct {
+	conn    string
+	message ntlm.Message
+}
+
+func (p ntlmProof) prove(ctx context.Context, in signIn) (identity, error) {
+	id := identity{report: report{method: access.NTLM}}
+	if err := in.config.checkNTLM(p.conn); err != nil {
+		return id, err
+	}
+	verifier := in.config.NTLM()
+	defer verifier.Abandon(p.conn)
+
+	// Neither of these two is a guess, and PCs send them unasked.
+	if p.message.User == "" {
+		_, err := verifier.Verify(ctx, p.conn, p.message) // says what is wrong, and tries nothing
+		if err == nil {
+			err = rejected("the client named no user")
+		}
+		return id, err
+	}
+	login := p.claimedLogin(in)
+	d, _ := in.DomainOf(login)
+	if d == nil || d.NTLM == nil {
+		return id, rejected("the domain that the client named does not allow NTLM")
+	}
+
+	id, verified, err := p.verify(ctx, in, id, d, login)
+	if err != nil {
+		return id, err
 	}
 	// Samba's word on who it is counts, but only for the name that was throttled.
-	if vouching, _ := a.DomainOf(client.Domain + `\` + client.User); vouching != d {
-		a.account = accounts.Account{}
-		return access.Handshake{}, rejected(`the client named its user otherwise than the domain does; it must send DOMAIN\user, and the block must have the NetBIOS name`)
+	client := verified.client
+	if vouching, _ := in.DomainOf(client.Domain + `\` + client.User); vouching != d {
+		id.accountName = ""
+		return id, rejected(`the client named its user otherwise than the domain does; it must send DOMAIN\user, and the block must have the NetBIOS name`)
 	}
-	a.provider, a.proved = d.Name, d.login(client.User)
-	if notFound != nil {
-		return access.Handshake{Reply: client.Reply}, withoutAccess(notFound)
+	id.provider, id.provedName, id.reply = d.Name, d.login(client.User), client.Reply
+	if verified.notFound != nil {
+		return id, withoutAccess(verified.notFound)
 	}
-	entry, sids, err := d.askWinbind(ctx, client, found)
+	entry, sids, err := d.askWinbind(ctx, client, verified.found)
 	if err != nil {
-		return access.Handshake{Reply: client.Reply}, withoutAccess(err)
+		return id, withoutAccess(err)
 	}
-	session, err := a.admitWindows(ctx, d, entry, sids, time.Time{})
-	return access.Handshake{Session: session, Reply: client.Reply}, err
+	return in.withWindowsUser(ctx, id, d, entry, sids)
 }
 
 // claimedLogin reads a bare user name as one of the first domain with NTLM. It returns
 // nothing for a UPN that comes with another domain's name.
-func (a *attempt) claimedLogin(message ntlm.Message) string {
-	qualified := message.Domain + `\` + message.User
-	if strings.Contains(message.User, "@") {
-		named, _ := a.DomainOf(qualified)
-		if owner, _ := a.DomainOf(message.User); message.Domain != "" && named != owner {
+func (p ntlmProof) claimedLogin(in signIn) string {
+	domain, user := p.message.Domain, p.message.User
+	qualified := domain + `\` + user
+	if strings.Contains(user, "@") {
+		named, _ := in.DomainOf(qualified)
+		owner, _ := in.DomainOf(user)
+		if domain != "" && named != owner {
 			return ""
 		}
-		return message.User
-	} else if message.Domain != "" {
+		return user
+	}
+	if domain != "" {
 		return qualified
 	}
-	return a.config.Domains[slices.IndexFunc(a.config.Domains, hasNTLM)].login(message.User)
+	return in.config.ntlmDomain().login(user)
 }
 
-// findClaimant matches the account of whoever a client claims to be, so that a guess counts
-// against that. If it is pinned to another, admitWindows says so once the client is proved.
-func (a *attempt) findClaimant(ctx context.Context, d *Domain, claimed string) (sighting, error) {
-	found, err := a.sight(ctx, d, claimed, "", func(ctx context.Context) (ldap.Entry, error) {
-		entry, _, err := a.findTyped(ctx, d, claimed, accounts.Account{})
+// An ntlmUser is what the directory and the domain say about whom a client claims to be.
+type ntlmUser struct {
+	// name is the bare user name, and account the one that a guess counts against, if any.
+	name    string
+	account accounts.Account
+	// found is the directory's answer, and notFound its error. Both are zero without a directory.
+	found    cachedLookup
+	notFound error
+	// client is set once the domain has verified the response.
+	client ntlm.Client
+}
+
+// verify has the domain check the response, under the throttle.
+func (p ntlmProof) verify(ctx context.Context, in signIn, id identity, d *Domain, login string) (identity, ntlmUser, error) {
+	account, err := orNone(in.Registry.ByLogin(ctx, login))
+	if err != nil {
+		return id, ntlmUser{}, err
+	}
+	id.accountName = account.Name
+	var user ntlmUser
+	id, err = in.throttledAsTyped(ctx, id, account, login, func(first guess) (identity, error) {
+		user = in.findClaimant(ctx, d, login, account)
+		id.accountName = user.account.Name
+		if isOutage(user.notFound) && isUPN(login) {
+			return id, user.notFound // only the directory knows whose a UPN is
+		}
+		// The domain gets the response also for a user who was not found, or the time
+		// that the refusal takes would show that.
+		return in.recount(ctx, first, id, in.subjectOf(user.account, d.login(user.name)), func(guess) (identity, error) {
+			client, err := d.NTLM.VerifyAs(context.WithoutCancel(ctx), p.conn, p.message, user.name)
+			if errors.Is(err, ntlm.ErrNoHandshake) {
+				return id, refusal{errors.Join(err, errNoGuess), err.Error()}
+			}
+			user.client = client
+			return id, err
+		})
+	})
+	return id, user, err
+}
+
+// findClaimant asks the directory, if there is one, whom a login means. byLogin is the account that
+// has the login. If an account is pinned to somebody else, that is said once the client is proved.
+func (in signIn) findClaimant(ctx context.Context, d *Domain, login string, byLogin accounts.Account) ntlmUser {
+	user := ntlmUser{account: byLogin}
+	_, user.name = in.DomainOf(login)
+	if d.Directory == nil {
+		return user
+	}
+	user.found, user.notFound = in.lookUpLogin(ctx, d, login, "", func(ctx context.Context) (ldap.Entry, error) {
+		entry, _, err := in.findTyped(ctx, d, login, accounts.Account{})
 		return entry, err
 	})
-	if err == nil {
-		if err = a.identifyUser(ctx, d, found.Entry, accounts.Account{}); !isOutage(err) {
-			return found, nil
-		}
+	if user.notFound != nil {
+		return user
 	}
-	return found, err
+	account, err := in.findAccount(ctx, in.userLookup(d, user.found.Entry, accounts.Account{}))
+	if isOutage(err) {
+		user.notFound = err
+		return user
+	}
+	user.name, user.account = user.found.Name, account
+	return user
 }
 
 // askWinbind learns about a verified client what no directory has just said.
-func (d *Domain) askWinbind(ctx context.Context, client ntlm.Client, found sighting) (entry ldap.Entry, sids []string, err error) {
+func (d *Domain) askWinbind(ctx context.Context, client ntlm.Client, found cachedLookup) (entry ldap.Entry, sids []string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, directoryTimeout)
 	defer cancel()
 	if d.Directory != nil {
@@ -134,11 +197,13 @@ func (d *Domain) askWinbind(ctx context.Context, client ntlm.Client, found sight
 		return found.Entry, nil, err
 	}
 	entry.Name = client.User
-	if d.PinOff && len(d.groups()) == 0 {
+	needsGroups := len(d.groups()) > 0
+	if d.PinOff && !needsGroups {
 		return entry, nil, nil
 	}
 	entry.ID.Kind = ldap.SID
-	if entry.ID.Value, err = d.NTLM.SID(ctx, client); err == nil && len(d.groups()) > 0 {
+	entry.ID.Value, err = d.NTLM.SID(ctx, client)
+	if err == nil && needsGroups {
 		sids, err = d.NTLM.Groups(ctx, entry.ID.Value)
 	}
 	return entry, sids, err

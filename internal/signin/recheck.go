@@ -4,10 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
-	"time"
 
-	"github.com/maypok86/otter/v2"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/gatehouse/gatehouse/internal/access"
@@ -18,47 +15,31 @@ import (
 
 const recheckWorkers = 4
 
-// A standing is what a directory says about a user.
-type standing struct {
-	// gone is why the user has no access, if they have none.
-	gone   string
-	id     ldap.ID
-	groups []string
+// A userStatus is what a directory says about a user.
+type userStatus struct {
+	// refusal is why the user has no access, if they have none.
+	refusal string
+	id      ldap.ID
+	groups  []string
 }
 
-func (d *Domain) standing(ctx context.Context, find func(context.Context) (ldap.Entry, error)) (standing, error) {
+func (d *Domain) statusOf(ctx context.Context, find findFunc) (userStatus, error) {
 	ctx, cancel := context.WithTimeout(ctx, directoryTimeout)
 	defer cancel()
 	entry, err := find(ctx)
 	switch {
 	case isOutage(err):
-		return standing{}, err
+		return userStatus{}, err
 	case errors.Is(err, ldap.ErrNoSuchUser):
-		return standing{gone: "the directory has no such user"}, nil
+		return userStatus{refusal: "the directory has no such user"}, nil
 	case err != nil:
 		// Nobody can say any more which entry is this user, or what their groups are.
-		return standing{gone: err.Error()}, nil
+		return userStatus{refusal: err.Error()}, nil
 	case entry.Disabled:
-		return standing{gone: "the directory account is disabled", id: entry.ID}, nil
+		return userStatus{refusal: "the directory account is disabled", id: entry.ID}, nil
 	}
 	groups, err := d.memberOf(ctx, entry)
-	return standing{id: entry.ID, groups: groups}, err
-}
-
-type cachedStanding struct {
-	gone  string
-	until time.Time
-}
-
-// A lazyCache is ready as its zero value.
-type lazyCache[K comparable, V any] struct {
-	once sync.Once
-	made *otter.Cache[K, V]
-}
-
-func (c *lazyCache[K, V]) cache() *otter.Cache[K, V] {
-	c.once.Do(func() { c.made = otter.Must(&otter.Options[K, V]{MaximumSize: 50_000}) })
-	return c.made
+	return userStatus{id: entry.ID, groups: groups}, err
 }
 
 // Recheck asks a domain's directory about each of its users who has a token or
@@ -75,9 +56,12 @@ func (s *Service) Recheck(ctx context.Context, d *Domain) error {
 	group.SetLimit(recheckWorkers)
 	for name, account := range all {
 		domain, user, ok := config.Login(account.Login)
+		if !ok || domain.Name != d.Name || ctx.Err() != nil {
+			continue
+		}
 		// No sign-in pins a disabled account, and without a pin its holder could enroll under a new name.
 		needsPin := account.Disabled && len(d.Enroll) > 0 && !d.PinOff && d.pinnedID(account) == ldap.ID{}
-		if !ok || domain.Name != d.Name || len(accounts.Epochs(account)) == 0 && !needsPin || ctx.Err() != nil {
+		if len(accounts.Epochs(account)) == 0 && !needsPin {
 			continue
 		}
 		group.Go(func() error {
@@ -85,7 +69,8 @@ func (s *Service) Recheck(ctx context.Context, d *Domain) error {
 				return s.recheckAccount(ctx, d, account, user)
 			}
 			tokens, err := s.Store.CountTokens(ctx, accounts.Epochs(account), s.Now())
-			if err != nil || tokens == 0 && !open[name] {
+			idle := tokens == 0 && !open[name]
+			if err != nil || idle {
 				return err
 			}
 			return s.recheckAccount(ctx, d, account, user)
@@ -95,13 +80,13 @@ func (s *Service) Recheck(ctx context.Context, d *Domain) error {
 }
 
 func (s *Service) recheckAccount(ctx context.Context, d *Domain, account accounts.Account, user string) error {
-	standing, err := d.standing(ctx, func(ctx context.Context) (ldap.Entry, error) { return d.findHolder(ctx, account, user) })
+	status, err := d.statusOf(ctx, func(ctx context.Context) (ldap.Entry, error) { return d.findHolder(ctx, account, user) })
 	if err != nil {
 		return fmt.Errorf("asking about %s: %w", account.Name, err)
 	}
-	if pin := d.pin(standing.id); pin.Subject != "" {
+	if pin := d.pin(status.id); pin.Subject != "" {
 		if err := s.Registry.Pin(ctx, account, pin); errors.Is(err, accounts.ErrPinned) {
-			standing.gone = err.Error()
+			status.refusal = err.Error()
 		} else if err != nil && !errors.Is(err, accounts.ErrNotFound) {
 			return err
 		}
@@ -109,12 +94,12 @@ func (s *Service) recheckAccount(ctx context.Context, d *Domain, account account
 	if account.Disabled {
 		return nil
 	}
-	if standing.gone == "" {
-		return s.Registry.SetGroups(ctx, account, standing.groups)
+	if status.refusal == "" {
+		return s.Registry.SetGroups(ctx, account, status.groups)
 	}
 	if err := s.Registry.Revoke(ctx, account.Name); err != nil && !errors.Is(err, accounts.ErrNotFound) {
 		return err
 	}
-	s.Audit.Write(audit.Record{Event: audit.Revocation, Action: "recheck", Account: account.Name, Method: access.LDAP, Provider: d.Name, Reason: standing.gone})
+	s.Audit.Write(audit.Record{Event: audit.Revocation, Action: "recheck", Account: account.Name, Method: access.LDAP, Provider: d.Name, Reason: status.refusal})
 	return nil
 }

@@ -2,9 +2,7 @@ package signin
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
 	"net/url"
 	"time"
 
@@ -16,159 +14,167 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers"
 )
 
-// relaySecret has the backend check a password or a client's secret. Each form is one
-// reading of it.
-func (a *attempt) relaySecret(ctx context.Context, kind tokenstore.Type, typed string, forms ...url.Values) error {
-	a.method = access.Relay
+// Under a relay, the backend checks the credential and may say whose it is. Its word holds only
+// at that relay: the token works nowhere else, and no account gets a pin or an email by it, since
+// those would open the account on every site.
+
+// relaySecret has the backend check a password or a client's secret. Each form is one reading of
+// it. The account is the one that has the typed name, if any.
+func (in signIn) relaySecret(ctx context.Context, g guess, account accounts.Account, kind tokenstore.Type, typed string, forms []url.Values) (identity, error) {
+	id := identity{report: report{method: access.Relay, accountName: account.Name}}
 	// A client that hangs up must not get a guess that is made but not counted.
 	ctx = context.WithoutCancel(ctx)
-	err := a.checkAccount(kind, a.Relay.Enroll)
+	err := in.checkRelayable(account, kind, in.Relay.Enroll)
 	if err == nil && forms[0].Get("password")+forms[0].Get("client_secret") == "" {
 		err = rejected("the password or secret is empty") // a directory behind the backend may take that as anonymous
 	}
 	if err != nil {
-		time.Sleep(time.Duration(len(forms)) * a.Relay.RefusalTime())
-		return err
+		// A quick refusal would show that the name has no account.
+		time.Sleep(time.Duration(len(forms)) * in.Relay.RefusalTime())
+		return id, err
 	}
 	for _, form := range forms {
-		if err = a.askBackend(ctx, form, ""); !errors.Is(err, verifiers.ErrRejected) {
+		id.terms.relayed, err = in.askBackend(ctx, form, "")
+		if !errors.Is(err, verifiers.ErrRejected) {
 			break
 		}
 	}
 	if err != nil {
-		return err
+		return id, err
 	}
-	name, err := a.trueName(ctx, kind, typed)
+	id.provedName, err = in.backendName(ctx, id.terms.relayed, kind, typed)
 	if err != nil {
-		return err
+		return id, err
 	}
-	a.proved = name
-	counted := a.subject(typed)
-	if err := a.identify(ctx, tokenstore.Pin{}, func() (accounts.Account, error) { return a.Registry.Find(ctx, name) }); err != nil {
-		return err
+	id.lookup = in.backendLookup(id.provedName, kind, in.Relay.Enroll)
+	return in.checkBackendsAccount(ctx, g, id)
+}
+
+// checkBackendsAccount is for a secret that the backend took, under a name that may be a second
+// spelling of an account. If that account is locked out or may not sign in, the client gets what
+// a wrong secret gets, and it counts as one.
+func (in signIn) checkBackendsAccount(ctx context.Context, g guess, id identity) (identity, error) {
+	account, err := in.findAccount(ctx, id.lookup)
+	id.accountName = account.Name
+	if err != nil {
+		return id, err
 	}
-	if truly := a.subject(name); truly != counted {
-		// A second spelling dodges no ban either. A 429 would show that its password is right.
-		err := a.throttled(ctx, truly, func() error { return nil })
-		if _, banned := errors.AsType[*throttle.Blocked](err); banned {
-			return rejected(err.Error())
-		} else if err != nil {
-			return err
+	_, err = in.recount(ctx, g, id, in.subjectOf(account, id.provedName), func(guess) (identity, error) { return id, nil })
+	if _, blocked := errors.AsType[*throttle.Blocked](err); blocked {
+		return id, rejected(err.Error()) // a 429 would show that the secret is right
+	}
+	if err != nil {
+		return id, err
+	}
+	return id, in.checkRelayable(account, id.lookup.kind, in.Relay.Enroll)
+}
+
+// checkRelayable refuses a sign-in that could open no account, whatever the backend says.
+func (in signIn) checkRelayable(account accounts.Account, kind tokenstore.Type, enroll bool) error {
+	if account.Name == "" && enroll {
+		return nil
+	}
+	return in.checkAccount(account, kind)
+}
+
+// backendLookup finds the account that the backend has named, or enrolls one with that name alone.
+func (in signIn) backendLookup(name string, kind tokenstore.Type, enroll bool) lookup {
+	l := lookup{kind: kind, byName: func(ctx context.Context) (accounts.Account, error) { return in.Registry.Find(ctx, name) }}
+	if enroll {
+		l.newcomer = accounts.Account{Name: name}
+	}
+	return l
+}
+
+// relayIDToken passes on an ID token that has been verified here. id is the provider's word.
+func (in signIn) relayIDToken(ctx context.Context, id identity, idToken string) (identity, error) {
+	id.method = access.Relay
+	account, err := in.findAccount(ctx, id.lookup)
+	id.accountName = account.Name
+	if err != nil {
+		return id, err
+	}
+	providerEnrolls := id.lookup.newcomer.Name != ""
+	enroll := providerEnrolls || (in.Relay.Enroll && !lacksSubject(id.lookup.pin))
+	if err := in.checkRelayable(account, tokenstore.Technician, enroll); err != nil {
+		return id, err
+	}
+	id, err = in.throttled(ctx, id, in.subjectOf(account, id.provedName), func(guess) (identity, error) {
+		token, err := in.askBackend(context.WithoutCancel(ctx), url.Values{"grant_type": {"client_credentials"}}, idToken)
+		id.terms.relayed = token
+		return id, err
+	})
+	switch {
+	case err != nil:
+		return id, err
+	case in.Relay.IdentityPath != "":
+		return in.withBackendsName(ctx, id, account, enroll)
+	case account.Name == "" && !providerEnrolls:
+		id.lookup = in.relayOnlyLookup(id.provedName)
+	}
+	return id, nil
+}
+
+// withBackendsName asks the backend for its name of a person whom a provider has proved. It may
+// know them by the name of an account that has no email. proved is the account that the provider's
+// word opens, if any, and that one comes first.
+func (in signIn) withBackendsName(ctx context.Context, id identity, proved accounts.Account, enroll bool) (identity, error) {
+	name, err := in.backendName(ctx, id.terms.relayed, tokenstore.Technician, "")
+	if err != nil {
+		return id, err
+	}
+	byBackend := in.backendLookup(name, tokenstore.Technician, enroll)
+	named, err := in.findAccount(ctx, byBackend)
+	if err != nil {
+		return id, err
+	}
+	// Disabling the account that the backend names stops the person under either name.
+	if proved.Name != "" && access.Permit(&named, in.Address) == nil {
+		return id, nil
+	}
+	id.accountName = named.Name
+	if id.lookup.pin != (tokenstore.Pin{}) {
+		if err := accounts.CheckPin(named, id.lookup.pin); err != nil {
+			return id, asRefusal(err)
 		}
 	}
-	return a.admit(ctx, accounts.Account{Name: name, Type: kind}, a.Relay.Enroll)
+	id.lookup = byBackend
+	return id, nil
 }
 
-// relayIDToken passes on an ID token that has been verified here, and then admits its person.
-func (a *attempt) relayIDToken(ctx context.Context, newcomer accounts.Account, enroll bool) error {
-	a.method, enroll = access.Relay, enroll || a.Relay.Enroll
-	if err := a.checkAccount(tokenstore.Technician, enroll); err != nil {
-		return err
+// relayOnlyLookup is for a person whom only the relay's `enroll` lets in, and whom the backend
+// does not name. Their account has the email as its name. Nobody has said that an account with an
+// email or a login of its own is theirs, so such a one does not count.
+func (in signIn) relayOnlyLookup(email string) lookup {
+	l := in.backendLookup(email, tokenstore.Technician, true)
+	l.byName = func(ctx context.Context) (accounts.Account, error) {
+		account, err := in.Registry.Get(ctx, email)
+		_, hashes := hashesOf(account.Credentials)
+		if account.Email != "" || account.Login != "" || len(hashes) > 0 {
+			return accounts.Account{}, accounts.ErrNotFound
+		}
+		return account, err
 	}
-	err := a.throttled(ctx, a.subject(newcomer.Name), func() error {
-		return a.askBackend(context.WithoutCancel(ctx), url.Values{"grant_type": {"client_credentials"}}, a.idToken)
-	})
-	if err != nil {
-		return err
-	}
-	if a.Relay.IdentityPath == "" {
-		return a.admit(ctx, newcomer, enroll)
-	}
-	// The backend may know the person by the name of an account that has no email.
-	if newcomer.Name, err = a.trueName(ctx, tokenstore.Technician, ""); err != nil {
-		return err
-	}
-	byEmail := a.account
-	if err := a.match(a.Registry.Find(ctx, newcomer.Name)); err != nil {
-		return err
-	} else if byEmail.Name != "" && !a.account.Disabled {
-		a.account = byEmail
-	}
-	return a.admit(ctx, newcomer, enroll)
+	return l
 }
 
-func (a *attempt) askBackend(ctx context.Context, form url.Values, idToken string) (err error) {
-	for name, values := range a.ForBackend {
+func (in signIn) askBackend(ctx context.Context, form url.Values, idToken string) (backend.Token, error) {
+	for name, values := range in.ForBackend {
 		if !form.Has(name) {
 			form[name] = values
 		}
 	}
-	a.relayed, err = a.Relay.SignIn(ctx, form, idToken)
-	return err
+	return in.Relay.SignIn(ctx, form, idToken)
 }
 
-// trueName returns what the backend calls the holder of its token.
-func (a *attempt) trueName(ctx context.Context, kind tokenstore.Type, typed string) (string, error) {
-	if a.Relay.IdentityPath == "" {
+// backendName returns what the backend calls the holder of its token.
+func (in signIn) backendName(ctx context.Context, token backend.Token, kind tokenstore.Type, typed string) (string, error) {
+	if in.Relay.IdentityPath == "" {
 		return typed, nil
 	}
-	name, err := a.Relay.Name(ctx, a.relayed.Text)
+	name, err := in.Relay.Name(ctx, token.Text)
 	if kind == tokenstore.Application && errors.Is(err, backend.ErrNoName) {
 		return typed, nil // an application need not have a profile
 	}
 	return name, err
-}
-
-var errSharedToken = fmt.Errorf("the backend is %w: it handed out a token that it had given to another account, or for other roles or another audience", verifiers.ErrUnavailable)
-
-// holderMemory is how long past its life a backend's token stays tied to its holder.
-const holderMemory = 24 * time.Hour
-
-// storeRelayed records a backend's token. Some backends hand out the same one again:
-// then whoever got it first still has it, revoked or not, so it may not come to mean more.
-func (a *attempt) storeRelayed(ctx context.Context, record tokenstore.Token) (Grant, error) {
-	record.Hash, record.Backend = sha256.Sum256([]byte(a.relayed.Text)), a.Relay.URL
-	until := record.Expires
-	if end := record.Issued.Add(a.relayed.Lifetime); end.After(until) {
-		until = end
-	} else if a.relayed.Lifetime > 0 {
-		record.Expires = end
-	}
-	earlier, err := a.Checker.Record(ctx, a.relayed.Text)
-	if err != nil && !errors.Is(err, access.ErrInvalid) {
-		return Grant{}, err
-	} else if err == nil && holder(earlier) != holder(record) {
-		return Grant{}, errSharedToken
-	}
-	if err := a.tieToHolder(ctx, record, until.Add(holderMemory)); err != nil {
-		return Grant{}, err
-	}
-	if earlier.Account == "" {
-		err = a.issue(ctx, record)
-	} else {
-		if _, good := accounts.Honours(a.account, earlier, record.Issued); good && earlier.Expires.After(record.Expires) {
-			record.Expires = earlier.Expires // it was promised that life
-		}
-		a.tokenID, err = record.ID().String(), a.Store.PutTokens(ctx, []tokenstore.Token{record})
-	}
-	return grantOf(a.relayed.Text, record), err
-}
-
-func holder(t tokenstore.Token) string {
-	return fmt.Sprintf("%q %t %q %q %q %q", t.Account, t.Narrowed, t.Roles, t.Groups, t.Audience, t.Backend)
-}
-
-// tieToHolder lets exactly one holder have a token, also of several that race.
-func (a *attempt) tieToHolder(ctx context.Context, record tokenstore.Token, until time.Time) error {
-	const tries, pause = 10, 50 * time.Millisecond
-	taken, now := "relayed:"+record.ID().String(), record.Issued
-	own := fmt.Sprintf("%s:%.8x", taken, sha256.Sum256([]byte(holder(record))))
-	for range tries {
-		owned, err := a.Store.Marked(ctx, own, now)
-		isTaken, takenErr := a.Store.Marked(ctx, taken, now)
-		if err := errors.Join(err, takenErr); err != nil {
-			return err
-		}
-		if owned || !isTaken {
-			first, err := a.Store.Mark(ctx, taken, now, until)
-			if err != nil {
-				return err
-			} else if first || owned {
-				_, err = a.Store.Mark(ctx, own, now, until)
-				return err
-			}
-		}
-		time.Sleep(pause) // a parallel sign-in of the same holder may be between its two marks
-	}
-	return errSharedToken
 }

@@ -12,12 +12,15 @@ import (
 // SignOut revokes a token for whoever holds it. It is no error if there is none.
 func (s *Service) SignOut(ctx context.Context, address, token string) (existed bool, err error) {
 	record, err := s.Checker.Record(ctx, token)
-	if id, isToken := access.IDOf(token); errors.Is(err, access.ErrInvalid) && isToken {
+	if errors.Is(err, access.ErrInvalid) {
+		id, isToken := access.IDOf(token)
+		if !isToken {
+			return false, nil
+		}
 		// This may be the repeat of a revocation that the store could not confirm.
 		return false, s.Store.DeleteToken(ctx, id)
-	} else if errors.Is(err, access.ErrInvalid) {
-		return false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return false, err
 	}
 	return true, s.Revoke(ctx, record, audit.Record{Action: "sign_out", Method: record.Method, Address: address})

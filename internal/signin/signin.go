@@ -1,10 +1,16 @@
-// Package signin turns credentials into tokens: verifier, then account, then
-// store. It throttles, and writes one audit record for each attempt. It knows no
-// HTTP.
+// Package signin turns credentials into tokens and sessions. It knows no HTTP.
+//
+// Every sign-in takes the same three steps:
+//
+//  1. A proof checks the credential and returns an identity. Each authentication method has
+//     one, in a file of its own. Those that can be guessed run under the throttle (guess.go).
+//  2. accountFor turns the identity into an account: by pin, by name, or by enrolling
+//     (identity.go).
+//  3. The sign-in ends with a stored token or with a session for one request (finish.go), and
+//     with one audit record (audit.go).
 package signin
 
 import (
-	"fmt"
 	"net/url"
 	"sync/atomic"
 	"time"
@@ -16,30 +22,7 @@ import (
 	"github.com/gatehouse/gatehouse/internal/signin/hashing"
 	"github.com/gatehouse/gatehouse/internal/signin/throttle"
 	"github.com/gatehouse/gatehouse/tokenstore"
-	"github.com/gatehouse/gatehouse/verifiers"
 )
-
-// A sign-in fails with an error that wraps one of these, verifiers.ErrRejected,
-// *ScopeError, *throttle.Blocked or tokenstore.ErrQuota. Any other means that something could
-// not be asked. An error's text is the true reason, for the audit log alone.
-var (
-	ErrPasswordLoginOff = fmt.Errorf("%w: password_login is off", verifiers.ErrRejected)
-	ErrUnknownIssuer    = fmt.Errorf("%w: no sso block has its issuer", verifiers.ErrRejected)
-)
-
-// A refusal is a rejection that needs no prefix to be understood.
-type refusal struct {
-	kind   error
-	reason string
-}
-
-func (r refusal) Error() string { return r.reason }
-
-func (r refusal) Unwrap() error { return r.kind }
-
-func rejected(reason string) error { return refusal{verifiers.ErrRejected, reason} }
-
-func noAccess(reason string) error { return refusal{access.ErrNoAccess, reason} }
 
 // Config is what one config says about signing in.
 type Config struct {
@@ -69,7 +52,7 @@ func (c *Config) Mappings() access.Mappings {
 
 // A Service outlives configs.
 type Service struct {
-	Store    tokenstore.Store
+	Store    tokenstore.Extended
 	Registry *accounts.Registry
 	Checker  *access.Checker
 	Throttle *throttle.Throttle

@@ -16,6 +16,7 @@ import (
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/audit"
 	"github.com/gatehouse/gatehouse/internal/backend"
+	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/internal/signin/hashing"
 	"github.com/gatehouse/gatehouse/internal/signin/throttle"
 	"github.com/gatehouse/gatehouse/internal/testbed/rig"
@@ -33,7 +34,8 @@ type desk struct {
 	from  Request
 }
 
-func newDesk(t *testing.T, store tokenstore.Store) *desk {
+func newDesk(t *testing.T, opened tokenstore.Store) *desk {
+	store := format1.Adapt(opened)
 	d := &desk{t: t, from: Request{Address: "192.0.2.1"}}
 	registry := accounts.NewRegistry(store, "node", d.clock.Now)
 	d.Service = &Service{Store: store, Registry: registry, Checker: access.NewChecker(store, registry), Throttle: throttle.New(store, d.clock.Now), Audit: audit.New(), Now: d.clock.Now}

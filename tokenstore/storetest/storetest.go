@@ -45,6 +45,7 @@ func Run(t *testing.T, open func(*testing.T) tokenstore.Store) {
 		{"RestrictedAccountsComeBackWhole", restrictedAccountsComeBackWhole},
 		{"PinsFindTheirAccount", pinsFindTheirAccount},
 		{"MarksTellTheirEnds", marksTellTheirEnds},
+		{"ListedMarksAreFoundByPrefix", listedMarksAreFoundByPrefix},
 		{"RatesKeepFixedWindows", ratesKeepFixedWindows},
 		{"RatesTakeAllOrNothing", ratesTakeAllOrNothing},
 		{"RatesKeepApart", ratesKeepApart},

@@ -10,15 +10,21 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gatehouse/gatehouse/internal/access"
 	"github.com/gatehouse/gatehouse/internal/accounts"
+	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
 const pageSize = 5000
 
-// Write writes every account and every good token.
+// Write writes every account, every revocation record and every good token.
 func Write(ctx context.Context, out io.Writer, registry *accounts.Registry, store tokenstore.Tokens, now time.Time) error {
 	all, err := registry.List(ctx)
+	if err != nil {
+		return err
+	}
+	revocations, err := registry.Revocations.List(ctx)
 	if err != nil {
 		return err
 	}
@@ -36,6 +42,9 @@ func Write(ctx context.Context, out io.Writer, registry *accounts.Registry, stor
 		if !a.Declared || len(a.Groups)+len(a.Pins) > 0 || !a.Revoked.IsZero() {
 			w.write(line{Account: &a})
 		}
+	}
+	for _, record := range revocations {
+		w.write(line{Revocation: &record, Account: &accounts.Account{Declared: true}})
 	}
 	err = EachGoodToken(ctx, store, all, now, func(t tokenstore.Token, credential tokenstore.Credential) error {
 		w.write(line{Token: tokenOf(t, credential.ID)})
@@ -61,7 +70,8 @@ func EachGoodToken(ctx context.Context, store tokenstore.Tokens, all map[string]
 				}
 			}
 		}
-		if cursor = next; cursor == "" {
+		cursor = next
+		if cursor == "" {
 			return nil
 		}
 	}
@@ -86,19 +96,17 @@ type savedToken struct {
 }
 
 // Restore puts a file's accounts in place of the stored ones, all or nothing.
-func Restore(ctx context.Context, in io.Reader, registry *accounts.Registry, store tokenstore.Tokens, withTokens bool, now time.Time) (Result, error) {
+func Restore(ctx context.Context, in io.Reader, registry *accounts.Registry, store tokenstore.Extended, withTokens bool, now time.Time) (Result, error) {
 	var (
-		saved  []accounts.Account
+		saved  accounts.Backup
 		tokens []savedToken
 		keys   []tokenstore.Token
 	)
-	_, extended := store.(tokenstore.Extended)
-	contents, err := read(in, func(a accounts.Account) { saved = append(saved, a) }, func(t tokenstore.Token, credentialID string) {
+	contents, err := read(in, &saved, func(t tokenstore.Token, credentialID string) {
 		if t.Name != "" && now.Before(t.Expires) {
 			keys = append(keys, t)
 		}
-		// A store of format 1 would keep a token without its restrictions.
-		if withTokens && now.Before(t.Expires) && (extended || !t.Restricted()) {
+		if withTokens && now.Before(t.Expires) && format1.CheckToken(store, t) == nil {
 			tokens = append(tokens, savedToken{t, credentialID})
 		}
 	})
@@ -131,7 +139,7 @@ func Restore(ctx context.Context, in io.Reader, registry *accounts.Registry, sto
 
 // putTokens stores the tokens that will be good once the plan is committed. One
 // that is good now is left alone, or it would stop working until then.
-func putTokens(ctx context.Context, tokens []savedToken, plan *accounts.Restoration, registry *accounts.Registry, store tokenstore.Tokens, now time.Time) (int, error) {
+func putTokens(ctx context.Context, tokens []savedToken, plan *accounts.Restoration, registry *accounts.Registry, store tokenstore.Extended, now time.Time) (int, error) {
 	all, err := registry.List(ctx)
 	if err != nil {
 		return 0, err
@@ -153,10 +161,13 @@ func putTokens(ctx context.Context, tokens []savedToken, plan *accounts.Restorat
 			if present[t.ID()] {
 				continue
 			}
-			if epoch, ok := plan.Epoch(t.Account, t.credentialID); ok {
+			if epoch, ok := plan.Epoch(t.Account, t.credentialID, access.EpochKindOf(t.Token)); ok {
 				t.Epoch, present[t.ID()] = epoch, true
 				batch = append(batch, t.Token)
 			}
+		}
+		if err := access.MarkRelayed(ctx, store, batch, now); err != nil {
+			return 0, err
 		}
 		if err := store.PutTokens(ctx, batch); err != nil {
 			return 0, err

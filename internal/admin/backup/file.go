@@ -3,8 +3,12 @@
 // The file is JSON, an object a line: a header with the format version, the
 // accounts, the tokens, and an end that holds the SHA-256 of all lines before it,
 // each without its line end. It has hashes only, and no epochs: a token names the
-// credential that obtained it. Format 2 adds fields to format 1. Any further field
-// takes a new version, since a reader must not pass over a restriction.
+// credential that obtained it. Format 2 adds fields to format 1. Any further field of an
+// account or a token takes a new version, since a reader must not pass over a restriction.
+//
+// Revocation records come between the accounts and the tokens. Each such line also has a
+// declared account without a name. No config has that account, so the first release of format 2
+// passes over the line, and restores the file as it would one that it wrote itself.
 package backup
 
 import (
@@ -20,6 +24,7 @@ import (
 	"time"
 
 	"github.com/gatehouse/gatehouse/internal/accounts"
+	"github.com/gatehouse/gatehouse/internal/revocation"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
@@ -31,13 +36,15 @@ const (
 // ErrBadFile is wrapped by every error about what a file holds.
 var ErrBadFile = errors.New("the backup cannot be used")
 
-// A line has exactly one of its parts.
+// A line is the header, an account, a revocation record, a token or the end.
 type line struct {
 	Format  int               `json:"gatehouse_backup,omitempty"`
 	Created time.Time         `json:"created,omitzero"`
 	Account *accounts.Account `json:"account,omitempty"`
 	Token   *token            `json:"token,omitempty"`
 	End     string            `json:"end,omitempty"`
+
+	Revocation *revocation.Record `json:"revocation,omitempty"`
 }
 
 type token struct {
@@ -86,7 +93,8 @@ type writer struct {
 
 func (w *writer) write(l line) {
 	data, err := json.Marshal(l)
-	if w.sum.Write(data); err == nil {
+	w.sum.Write(data)
+	if err == nil {
 		_, err = w.out.Write(append(data, '\n'))
 	}
 	if w.err == nil {
@@ -108,7 +116,7 @@ type Contents struct {
 
 // Verify reads a file to its end.
 func Verify(in io.Reader) (Contents, error) {
-	return read(in, func(accounts.Account) {}, func(tokenstore.Token, string) {})
+	return read(in, new(accounts.Backup), func(tokenstore.Token, string) {})
 }
 
 // Recognize reports whether a file starts as a backup of any version does.
@@ -118,8 +126,8 @@ func badFile(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrBadFile, fmt.Sprintf(format, args...))
 }
 
-// read hands over each record. They count only if it returns nil.
-func read(in io.Reader, onAccount func(accounts.Account), onToken func(t tokenstore.Token, credentialID string)) (contents Contents, err error) {
+// read fills saved, and hands over each token. They count only if it returns nil.
+func read(in io.Reader, saved *accounts.Backup, onToken func(t tokenstore.Token, credentialID string)) (contents Contents, err error) {
 	lines, sum := bufio.NewScanner(in), sha256.New()
 	lines.Buffer(nil, maxLine)
 	var header line
@@ -131,6 +139,7 @@ func read(in io.Reader, onAccount func(accounts.Account), onToken func(t tokenst
 		return contents, badFile("a newer Gatehouse wrote it, in format %d, and this one reads format %d; run the newer Gatehouse", header.Format, formatVersion)
 	}
 	sum.Write(first)
+	saved.Created = header.Created
 	for number := 2; lines.Scan(); number++ {
 		var l line
 		switch err := json.Unmarshal(lines.Bytes(), &l); {
@@ -139,8 +148,14 @@ func read(in io.Reader, onAccount func(accounts.Account), onToken func(t tokenst
 				return contents, badFile("it does not match its checksum, so it was changed or damaged")
 			}
 			return contents, nothingMore(lines)
+		case err == nil && l.Revocation != nil:
+			if !l.Revocation.Kind.Known() {
+				return contents, badFile("line %d has a kind of revocation that this Gatehouse does not know; run the newer one that wrote it", number)
+			}
+			saved.Revocations = append(saved.Revocations, *l.Revocation)
 		case err == nil && l.Account != nil:
-			if onAccount(*l.Account); !l.Account.Declared {
+			saved.Accounts = append(saved.Accounts, *l.Account)
+			if !l.Account.Declared {
 				contents.Accounts++
 			}
 		case err == nil && l.Token != nil:

@@ -50,11 +50,12 @@ func TestATripThroughWindowsDoesNoHarm(t *testing.T) {
 func FuzzRead(f *testing.F) {
 	f.Add(sample(f))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		var got []accounts.Account
-		_, err := read(bytes.NewReader(data), func(a accounts.Account) {
-			got = append(got, a)
+		var saved accounts.Backup
+		_, err := read(bytes.NewReader(data), &saved, func(tokenstore.Token, string) {})
+		got := saved.Accounts
+		for _, a := range got {
 			_, _ = accounts.Clean(a) // it must not panic on what a restore gives it
-		}, func(tokenstore.Token, string) {})
+		}
 		// The fuzzer cannot make a checksum, so whatever passes is the sample.
 		if err == nil && !reflect.DeepEqual(got, []accounts.Account{{Name: "Zoë", Disabled: true}}) {
 			t.Fatalf("%q passes as %+v", data, got)

@@ -62,6 +62,7 @@ func (b *Blocked) RetryAfter() time.Duration { return b.Wait }
 type Store interface {
 	tokenstore.Attempts
 	tokenstore.Marks
+	MarkEnds(ctx context.Context, keys []string) ([]time.Time, error)
 }
 
 // A Throttle admits or blocks attempts to sign in.
@@ -115,6 +116,17 @@ type counter struct {
 // still reach a limit, it waits to see how they end: failures cannot overshoot,
 // and successes are not turned away.
 func (t *Throttle) Begin(ctx context.Context, limits Limits, subject Subject, address string) (*Attempt, error) {
+	countAddress := !accounts.Within(limits.Trusted, address)
+	return t.begin(ctx, limits, subject, address, countAddress)
+}
+
+// BeginSecond is Begin for a guess that is under way, and turns out to be at a second subject's
+// secret. Its address is counted by the first attempt alone.
+func (t *Throttle) BeginSecond(ctx context.Context, limits Limits, subject Subject, address string) (*Attempt, error) {
+	return t.begin(ctx, limits, subject, address, false)
+}
+
+func (t *Throttle) begin(ctx context.Context, limits Limits, subject Subject, address string, countAddress bool) (*Attempt, error) {
 	ctx, cancel := context.WithTimeout(ctx, maxWait)
 	defer cancel()
 	familiar, err := t.isFamiliar(ctx, familiarKey(subject, address))
@@ -130,7 +142,7 @@ func (t *Throttle) Begin(ctx context.Context, limits Limits, subject Subject, ad
 		return nil, err
 	}
 	counters := []counter{at("account_address_failures", string(subject), "from:"+attempt.Network+round, limits.AccountAndAddress)}
-	if !accounts.Within(limits.Trusted, address) {
+	if countAddress {
 		counters = append(counters, at("address_failures", addressGroup(address), "", limits.Address))
 	}
 	for i, c := range append(counters, at("account_failures", string(subject), "", limits.Account)) {
@@ -186,8 +198,8 @@ func (a *Attempt) Finish(ctx context.Context, failed bool) (reached []string, er
 	return reached, nil
 }
 
-// Welcome remembers that an account signed in from an address.
-func (t *Throttle) Welcome(ctx context.Context, subject Subject, address string) error {
+// MarkFamiliar remembers that an account signed in from an address.
+func (t *Throttle) MarkFamiliar(ctx context.Context, subject Subject, address string) error {
 	key, now := familiarKey(subject, address), t.now()
 	if last, ok := t.renewed.GetIfPresent(key); ok && now.Sub(last) < renewAfter {
 		return nil
@@ -218,13 +230,9 @@ func (t *Throttle) Unblock(ctx context.Context, address string) error {
 	return t.store.ForgetFailures(ctx, addressGroup(address))
 }
 
-// round returns that part, which is empty on a store that cannot tell.
+// round returns that part, which is empty for an address that was never unblocked.
 func (t *Throttle) round(ctx context.Context, network string) (string, error) {
-	store, ok := t.store.(tokenstore.Extended)
-	if !ok {
-		return "", nil
-	}
-	ends, err := store.MarkEnds(ctx, []string{unblockedKey(network)})
+	ends, err := t.store.MarkEnds(ctx, []string{unblockedKey(network)})
 	if err != nil || ends[0].IsZero() {
 		return "", err
 	}

@@ -77,7 +77,7 @@ func TestParallelGuessesCannotOvershoot(t *testing.T) {
 
 func TestAnAddressWideBanSparesThoseWhoSignedInThere(t *testing.T) {
 	f := newFixture(t)
-	rig.Must(t, f.Welcome(t.Context(), Known("ann"), office))
+	rig.Must(t, f.MarkFamiliar(t.Context(), Known("ann"), office))
 	f.guessStrangers(office, 5)
 	rig.Equal(t, f.try("bob", office, false), "address_failures")
 	rig.Equal(t, f.try("ann", office, true)+f.try("ann", office, true), "")
@@ -96,7 +96,7 @@ func TestTrustedAddressesKeepOnlyTheAccountsLimits(t *testing.T) {
 
 func TestAStrangerCannotLockAnAccountOutOfItsUsualPlace(t *testing.T) {
 	f := newFixture(t)
-	rig.Must(t, f.Welcome(t.Context(), Known("ann"), office))
+	rig.Must(t, f.MarkFamiliar(t.Context(), Known("ann"), office))
 	f.Throttle = New(f.store, f.clock.Now) // as after a restart
 	for i := range 6 {
 		rig.Equal(t, f.try("ann", fmt.Sprint("203.0.113.", i), true), "")
