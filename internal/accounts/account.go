@@ -110,7 +110,7 @@ func checkFields(a Account) error {
 	case a.Type == tokenstore.Application && a.Email+a.Login != "":
 		return invalid("email", "%q is an application, which has no email or login", a.Name)
 	case a.Type == tokenstore.Application && len(a.Credentials) == 0:
-		return invalid("secret_hash", "the application %q needs a secret_hash, or `secret_hash none` if only a backend or a provider vouches for it", a.Name)
+		return invalid("secret_hash", "the application %q needs a secret_hash, or `secret_hash none` if it uses only API keys, a relay or a workload's token", a.Name)
 	case a.Type == tokenstore.Technician && len(a.Credentials) > 1:
 		return invalid("password_hash", "the technician %q can have only one password_hash", a.Name)
 	}
@@ -185,7 +185,7 @@ func CheckHash(kind tokenstore.Type, text string) error {
 		return invalid(field, "%s: %v", field, err)
 	}
 	if kind == tokenstore.Technician && hash.Cost() == "" {
-		return invalid(field, "password_hash: SHA-256 is too quick to guess for a password; use `caddy hash-password`")
+		return invalid(field, "password_hash: SHA-256 is too fast a hash for a password; use `caddy hash-password`")
 	}
 	return nil
 }

@@ -45,7 +45,7 @@ func (c *call) unblock() error {
 	return ok(c, Unblocked{accounts.Network(address)})
 }
 
-// Unpinned names the accounts that were freed. Their tokens are dead.
+// Unpinned names the accounts that were freed. Their tokens are revoked.
 type Unpinned struct {
 	Accounts  []string `json:"accounts"`
 	EndedKeys []Token  `json:"ended_keys,omitempty"`

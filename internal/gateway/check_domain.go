@@ -78,7 +78,7 @@ func (c *domainCheck) ask(ctx context.Context) {
 	var err error
 	if c.survey, err = c.Directory.Survey(ctx, questions); err != nil {
 		c.unasked = "the directory did not answer"
-		c.add("directory", verifiers.Warning, "what the block names was not looked up: "+err.Error(), "mend that, and check again")
+		c.add("directory", verifiers.Warning, "what the block names was not looked up: "+err.Error(), "fix that, and check again")
 	} else {
 		c.unasked = ""
 	}

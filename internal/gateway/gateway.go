@@ -133,7 +133,7 @@ func (g *Gateway) Configure(config *Config) {
 
 func (g *Gateway) recordWithdrawn(names []string) {
 	for _, name := range names {
-		g.Audit.Write(audit.Record{Event: audit.Revocation, Action: "reload", Account: name, Method: "config", Reason: "the config no longer has this credential", Detail: "its tokens and API keys are dead"})
+		g.Audit.Write(audit.Record{Event: audit.Revocation, Action: "reload", Account: name, Method: "config", Reason: "the config no longer has this credential", Detail: "its tokens and API keys are revoked"})
 	}
 }
 

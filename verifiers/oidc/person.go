@@ -101,7 +101,7 @@ func (p *Provider) email(c claims) (string, error) {
 	}
 	_, domain, _ := strings.Cut(email, "@")
 	if !slices.ContainsFunc(p.config.Domains, func(ours string) bool { return strings.EqualFold(ours, domain) }) {
-		return "", rejected("the provider may not vouch for the domain of this email address")
+		return "", rejected("the domain of this email address is not in the sso block's domains")
 	}
 	// Google verifies an address once, so a private account keeps one that its owner
 	// has lost. Only accounts that the organisation manages have the claim hd.

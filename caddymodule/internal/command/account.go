@@ -27,7 +27,7 @@ func accountCommands() *cobra.Command {
 		disableCommand(),
 		simpleAccountCommand("enable", "Lets a disabled account sign in again", http.MethodPatch, "", new(false), "Enabled %s."),
 		simpleAccountCommand("unlock", "Forgets an account's failed sign-ins", http.MethodPost, "/unlock", nil, "Unlocked %s."),
-		simpleAccountCommand("remove", "Deletes an account and kills its tokens", http.MethodDelete, "", nil, "Removed %s. Its tokens are dead."),
+		simpleAccountCommand("remove", "Deletes an account and revokes its tokens", http.MethodDelete, "", nil, "Removed %s. Its tokens are revoked."),
 	)
 }
 
@@ -118,7 +118,7 @@ const cachedTokenNote = "Access tokens that a provider issued until now stay ref
 	"keeps getting its cached one, so it can stay locked out for up to 24 hours."
 
 func disableCommand() *cobra.Command {
-	const short = "Refuses an account, and kills its tokens for good"
+	const short = "Refuses an account, and revokes its tokens permanently"
 	cmd := &cobra.Command{
 		Use: "disable NAME", Short: short, Long: short + ".\n\n" + cachedTokenNote,
 		Example: "  caddy gatehouse account disable ann", Args: takes(1, 1),
@@ -129,7 +129,7 @@ func disableCommand() *cobra.Command {
 			return err
 		}
 		return report(c, a, func() {
-			c.say("Disabled %s. Its tokens are dead.", a.Name)
+			c.say("Disabled %s. Its tokens are revoked.", a.Name)
 			c.listEndedKeys(a.EndedKeys)
 			if a.Type == tokenstore.Application {
 				c.say(cachedTokenNote)
@@ -205,8 +205,8 @@ func addCommand() *cobra.Command {
 		Long: `Adds a technician, or an application with a generated secret that is shown once.
 
 A technician with an email or a login needs no password, and can then sign in
-only by SSO or through the domain. An application with --no-secret can sign in only
-where a relay's backend or a provider vouches for it.`,
+only by SSO or through the domain. An application with --no-secret can use only API
+keys, a relay or a workload's token.`,
 		Example: `  caddy gatehouse account add ann --email ann@example.com --role helpdesk
   caddy gatehouse account add bob --login 'CORP\bob'
   caddy gatehouse account add cy --password-stdin < password.txt
@@ -267,8 +267,8 @@ func setCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "set NAME", Short: "Changes an account's email, login, roles or addresses", Args: takes(1, 1),
 		Long: `Changes the fields that are given. An empty value clears one. The roles or
-addresses that are given replace all that the account had. A new login kills its
-tokens. A new email or login frees the pins that went with the old one.`,
+addresses that are given replace all that the account had. A new login revokes its
+tokens. A new email or login removes the pins that went with the old one.`,
 		Example: `  caddy gatehouse account set ann --role helpdesk --role admin
   caddy gatehouse account set ann --email "" --role ""`,
 	}
@@ -302,7 +302,7 @@ tokens. A new email or login frees the pins that went with the old one.`,
 
 func passwdCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "passwd NAME", Short: "Gives a technician a new password, and kills their tokens", Args: takes(1, 1),
+		Use: "passwd NAME", Short: "Gives a technician a new password, and revokes their tokens", Args: takes(1, 1),
 		Example: "  caddy gatehouse account passwd ann",
 	}
 	fromStdin := cmd.Flags().Bool("password-stdin", false, passwordStdinUsage)
@@ -315,14 +315,14 @@ func passwdCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return c.onAccount(http.MethodPost, accountPath(args[0])+"/password", jsonBody(admin.NewPassword{Password: password}), "Set the password of %s. Their tokens are dead.")
+		return c.onAccount(http.MethodPost, accountPath(args[0])+"/password", jsonBody(admin.NewPassword{Password: password}), "Set the password of %s. Their tokens are revoked.")
 	})
 }
 
 func rotateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "rotate NAME", Short: "Gives an application a new secret", Args: takes(1, 1),
-		Long:    "Gives an application a new secret. The old one, and the tokens that it obtained,\nstop working when the grace ends.",
+		Long:    "Gives an application a new secret. The old one, and the tokens that it obtained,\nstop working when the grace period ends.",
 		Example: "  caddy gatehouse account rotate reporting --grace 24h",
 	}
 	grace := cmd.Flags().String("grace", "0s", "How long the old secret goes on working")

@@ -15,8 +15,8 @@ import (
 
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "check", Short: "Tries the store and each provider, domain and backend, and looks over the routes", Args: takes(0, 0),
-		Long: `Has the running server try all that it depends on. It also warns of each API key that
+		Use: "check", Short: "Tests the store and each provider, domain and backend, and shows the config's warnings", Args: takes(0, 0),
+		Long: `Has the running server test everything it depends on. It also warns of each API key that
 is in use and expires within a week. It exits with 1 on a fault, but not on a warning.`,
 		Example: "  caddy gatehouse check",
 	}

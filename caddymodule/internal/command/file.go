@@ -80,9 +80,9 @@ func (c *client) listFaults(refusal *admin.Error) {
 func backupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "backup FILE", Short: "Saves the stored accounts and the tokens to a file", Args: takes(1, 1),
-		Long: `Saves a running server's stored accounts and good tokens, as hashes, to a file that
+		Long: `Saves a running server's stored accounts and valid tokens, as hashes, to a file that
 any kind of store can restore. It replaces an earlier backup only once the new one
-is whole, and never any other file. FILE may be - for standard output.`,
+is complete, and never any other file. FILE may be - for standard output.`,
 		Example: "  caddy gatehouse backup /var/backups/gatehouse.jsonl",
 	}
 	return clientCommand(cmd, func(c *client, args []string) error {
@@ -149,9 +149,10 @@ func checkReplaceable(path string) error {
 
 func restoreCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "restore FILE", Short: "Puts a backup's accounts in place of the stored ones", Args: takes(1, 1),
-		Long: `Makes the stored accounts those of the backup, all or nothing. Accounts that were
-added since are removed. FILE may be - for standard input.
+		Use: "restore FILE", Short: "Replaces the stored accounts with those of a backup", Args: takes(1, 1),
+		Long: `Replaces the stored accounts with those of the backup, completely or not at all.
+Accounts that were added since are removed, and those that were disabled since are
+enabled again. FILE may be - for standard input.
 
 Tokens and API keys come back only with --tokens, since those revoked after the backup
 was made come back with them.`,

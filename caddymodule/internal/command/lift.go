@@ -29,9 +29,9 @@ gateway of the store. An IPv6 address stands for its /64.`,
 
 func unpinCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "unpin NAME | --provider NAME", Short: "Frees an account for another person, and kills its tokens", Args: takes(0, 1),
+		Use: "unpin NAME | --provider NAME", Short: "Frees an account for another person, and revokes its tokens", Args: takes(0, 1),
 		Long: `An account is pinned to whoever first signs in to it by a provider or a domain. This
-frees it for the next person who does, and kills the tokens of its earlier holder.`,
+frees it for the next person who does, and revokes the previous holder's tokens.`,
 		Example: `  caddy gatehouse account unpin ann
   caddy gatehouse account unpin --provider okta`,
 	}
@@ -52,7 +52,7 @@ frees it for the next person who does, and kills the tokens of its earlier holde
 				c.say("There was no pin, so nothing was changed.")
 				return
 			}
-			c.say("Unpinned %s. Their tokens are dead.", strings.Join(result.Accounts, ", "))
+			c.say("Unpinned %s. Their tokens are revoked.", strings.Join(result.Accounts, ", "))
 			c.listEndedKeys(result.EndedKeys)
 		})
 	})

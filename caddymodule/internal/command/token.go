@@ -32,10 +32,10 @@ func createCommand() *cobra.Command {
 	var request admin.NewKey
 	cmd := &cobra.Command{
 		Use: "create --account NAME --name LABEL --lifetime 90d|never", Short: "Makes an API key, and shows it once", Args: takes(0, 0),
-		Long: `Makes a token with a name and a life of its own, for a program that cannot sign in.
+		Long: `Makes a token with a name and its own lifetime, for a program that cannot sign in.
 It has its account's roles, or only those given with --role; --role "" gives none.
 
-Like any token it dies when its account is disabled, removed or given a new password
+Like any token it ends when its account is disabled, removed or given a new password
 or secret. A restore brings keys back only with --tokens.`,
 		Example: "  caddy gatehouse token create --account monitoring --name probe --lifetime 90d --role read",
 	}
@@ -43,8 +43,8 @@ or secret. A restore brings keys back only with --tokens.`,
 	flags.StringVar(&request.Account, "account", "", "The account that it acts as")
 	flags.StringVar(&request.Name, "name", "", "What it is for")
 	flags.StringVar(&request.Lifetime, "lifetime", "", "How long it works, such as 90d, or never")
-	flags.StringVar(&request.Audience, "audience", "", "The audience of the directives at which it works")
-	roles := flags.StringArray("role", nil, "One of the only roles that it has; repeat it for more")
+	flags.StringVar(&request.Audience, "audience", "", "The audience of the sites where it works")
+	roles := flags.StringArray("role", nil, "Limit the key to this role; repeat it for more")
 	return clientCommand(cmd, func(c *client, _ []string) error {
 		for _, name := range []string{"account", "name", "lifetime", "audience"} {
 			if flag := flags.Lookup(name); strings.TrimSpace(flag.Value.String()) == "" && (flag.Changed || name != "audience") {
@@ -70,7 +70,7 @@ or secret. A restore brings keys back only with --tokens.`,
 				{"id", key.ID}, {"name", key.Name}, {"account", key.Account}, {"roles", strings.Join(key.Roles, ",")},
 				{"expires", moment(key.Expires, "never")}, {"token", key.Token},
 			})
-			c.say("Keep the token now: it is not shown again. A new password or secret for the account kills it.")
+			c.say("Keep the token now: it is not shown again. A new password or secret for the account revokes it.")
 		})
 	})
 }
