@@ -78,7 +78,7 @@ func (a Application) declare(config *accounts.Config, e *expander) error {
 		hash = strings.TrimSpace(hash)
 		noneAmongOthers := hash == noSecret && len(a.SecretHashes) > 1
 		if hash == "" || noneAmongOthers {
-			e.fail("secret_hash", errors.New("give hashes, or none alone"))
+			e.fail("secret_hash", errors.New("a hash is empty, or `none` stands beside a hash; list one or more hashes, or write `secret_hash none`"))
 		} else if hash == noSecret {
 			hash = ""
 		}

@@ -112,7 +112,7 @@ func (t BackendToken) roles() ([]string, error) {
 		return nil, nil
 	}
 	if len(t.For) == 0 || slices.Contains(t.For, "*") {
-		return nil, errors.New("say whom it serves, with `for <role>...` or `for *`: such a credential is often all-powerful")
+		return nil, errors.New("it does not say which callers may use the backend's token; write either `for <role>...`, or `for *` for every caller")
 	}
 	return accounts.CleanRoles(t.For)
 }

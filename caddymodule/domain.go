@@ -88,19 +88,19 @@ func (d Domain) check(earlier []Domain) error {
 	isBadSuffix := func(suffix string) bool { return suffix == "" || strings.ContainsAny(suffix, `\@ *,{`) }
 	switch {
 	case d.Name == "" || strings.ContainsAny(d.Name+d.Realm, `\@ `):
-		return errors.New(`its name and realm are single words without \ or @, such as CORP and corp.example.com`)
+		return errors.New(`its name and realm must be single words without \ or @, such as CORP and corp.example.com`)
 	case !hasLDAP && d.Keytab == "" && d.NTLM == "":
-		return errors.New("it has no way to sign in; give it ldap, keytab or ntlm")
+		return errors.New("it has no authentication method; give it ldap, keytab or ntlm")
 	case !hasLDAP && hasLDAPSettings:
-		return errors.New("it has settings for LDAP but no `ldap <url>`")
+		return errors.New("it has settings for LDAP but no server; add `ldap <url>`, or remove them")
 	case slices.ContainsFunc(d.UPNSuffixes, isBadSuffix):
 		return errors.New("upn_suffix takes DNS names, each whole and without the @, such as example.com")
 	case !hasLDAP && len(d.UPNSuffixes) > 0:
-		return errors.New("upn_suffix needs `ldap <url>`, since only the directory knows whose a UPN is")
+		return errors.New("upn_suffix needs `ldap <url>`, because a UPN is looked up in the directory")
 	case d.Pin != "" && d.Pin != "off":
 		return errors.New("a domain pins by SID or entryUUID; write `pin off`, or leave pin out")
 	case d.Keytab != "" && d.Realm == "" && !strings.Contains(d.Name, "."):
-		return errors.New("a keytab needs `realm <DNS name>`, which says whose tickets count")
+		return errors.New("a keytab needs `realm <DNS name>`, to say which realm's tickets are accepted")
 	case d.Recheck != 0 && time.Duration(d.Recheck) < time.Second:
 		return errors.New("recheck must be at least 1s")
 	}

@@ -76,7 +76,7 @@ func (l *Limits) check() error {
 	counts := min(l.HashConcurrency, l.HashQueue, l.TokensPerAccount, l.CachedTokens)
 	sizes := min(l.BodySize, l.FieldSize, l.IDTokenSize)
 	if failures < 0 || durations < 0 || counts < 0 || sizes < 0 {
-		return errors.New("limits: none may be negative")
+		return errors.New("limits: a count, size or duration is negative; give one above zero, or leave it out for the default")
 	}
 	return nil
 }

@@ -104,7 +104,7 @@ func (e *expander) networks(values []string) (accounts.Networks, error) {
 		return nil, err
 	}
 	if len(networks) == 0 && len(values) > 0 {
-		return nil, errors.New("the list of addresses is blank")
+		return nil, errors.New("the list of addresses is blank; give an IP address or a range such as 10.0.0.0/8, or remove the setting")
 	}
 	return networks, nil
 }

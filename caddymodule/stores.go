@@ -47,7 +47,7 @@ func (*BoltStore) CaddyModule() caddy.ModuleInfo {
 // Provision implements caddy.Provisioner.
 func (s *BoltStore) Provision(caddy.Context) error {
 	if strings.HasPrefix(s.File, "~/") {
-		return errors.New("only a shell knows ~; write {env.HOME} in its place")
+		return errors.New("the file's path starts with ~, which only a shell expands; write {env.HOME} in its place")
 	}
 	var e expander
 	file := e.text("file", s.File)

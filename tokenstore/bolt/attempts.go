@@ -17,7 +17,7 @@ const (
 	evictionSample = 64
 )
 
-var errCountersFull = errors.New("too many addresses and accounts are locked out to keep count of more")
+var errCountersFull = errors.New("too many addresses and accounts are locked out to count failures for another; sign-ins resume as lock-outs expire")
 
 // attempts are counted in memory, so that failed sign-ins cause no writes to disk.
 type attempts struct {

@@ -85,7 +85,7 @@ func (s *Store) CountTokens(_ context.Context, epochs []tokenstore.Epoch, _ time
 func (s *Store) ListTokens(_ context.Context, cursor string, limit int) (tokens []tokenstore.Token, next string, err error) {
 	from, err := hex.DecodeString(cursor)
 	if err != nil {
-		return nil, "", fmt.Errorf("%q is not a cursor of this store", cursor)
+		return nil, "", fmt.Errorf("%q is not a cursor of this store; list again from the start", cursor)
 	}
 	err = s.db.View(func(tx *bbolt.Tx) error {
 		c := tx.Bucket(tokensBucket).Cursor()

@@ -44,7 +44,7 @@ func (d *discovery) askNodes() (topology, error) {
 	agreed := mostCommon(reports)
 	d.nodes = agreed.nodes
 	if d.nodes == nil {
-		return topology{}, errors.New("redis: the servers are no longer a Redis Cluster")
+		return topology{}, errors.New("redis: the servers are no longer a Redis Cluster; restore the cluster, or restart Gatehouse with the URL of a single server")
 	}
 	return agreed.topology, nil
 }

@@ -133,7 +133,7 @@ func (m *Message) readAuthenticate(message []byte) {
 	m.response = bytes.Clone(response)
 	switch {
 	case user == "" || len(response) == 0:
-		m.invalid = "anonymous NTLM proves nobody; the client must send a user's credentials"
+		m.invalid = "anonymous NTLM is not accepted; the client must send a user's credentials"
 	case !userPattern.MatchString(user):
 		m.invalid = "the user's name is neither a bare name nor user@realm"
 	case strings.EqualFold(domain, "BUILTIN"): // winbind would report an outage

@@ -177,10 +177,10 @@ func identify(verified, claimed, ownDomain string) (Client, error) {
 	// Only with a domain is start known to lie within the name.
 	validDomain := domain != "" && !strings.Contains(domain, `\`)
 	if !validDomain || claimed == "" || !strings.EqualFold(string(name[start:]), claimed) {
-		return Client{}, rejected(`the domain vouched for another user than the claimed one; sign in as DOMAIN\sAMAccountName`)
+		return Client{}, rejected(`the domain authenticated another user than the claimed one; sign in as DOMAIN\sAMAccountName`)
 	}
 	if strings.EqualFold(claimed, "guest") {
-		return Client{}, rejected("the guest account proves nobody")
+		return Client{}, rejected("the guest account is not accepted; sign in as a user of the domain")
 	}
 	return Client{Domain: domain, User: string(name[start:])}, nil
 }
