@@ -92,7 +92,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	h.guard.Audience = accounts.Tidy(e.text("audience", h.Audience))
 	h.endpoints = &grant.Endpoints{
 		SignIn: app.signIn, BasePath: cmp.Or(e.text("base_path", h.BasePath), "/api"),
-		Keys: app.config.Keys, Limits: app.Limits.requests(), NoTokens: !h.guard.Accept.Tokens,
+		Keys: app.config.Keys, Limits: app.Limits.requests(), NoTokens: !h.guard.Accept.Tokens, ForwardAuth: h.ForwardAuth,
 	}
 	keyHeaders, origins := e.list("key_header", h.KeyHeaders), e.list("cors", h.CORS)
 	audience, url := e.text("assertion", h.Assertion), e.text("url", h.URL)

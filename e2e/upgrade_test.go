@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -47,6 +48,9 @@ func TestUpgrade(t *testing.T) {
 	first := buildRelease(t, firstRelease)
 	for name, test := range map[string]func(*testing.T, release){
 		"BoltStoreAndBackup": boltStoreAndBackupOpenWhole,
+		"FailedStart":        aFailedStartLeavesTheFile,
+		"GoingBack":          firstReleaseCannotManageAnApplicationWithoutASecret,
+		"NewMeanings":        scopesAndColumnsGainAMeaning,
 		"OrdinaryTokens":     releasesShareOrdinaryTokens,
 		"RestrictedTokens":   firstReleaseRefusesRestrictedTokens,
 		"RestrictedAccounts": firstReleaseCannotLiftAllow,
@@ -68,6 +72,7 @@ func boltStoreAndBackupOpenWhole(t *testing.T, first release) {
 		g.kill()
 	})
 	g.run()
+	contains(t, g.process.Output(), "migrated the store", `"from_format":1`, `"to_format":2`)
 	restored := start(t, g.config)
 	restored.cli("restore", g.path("first.jsonl"), "--tokens")
 	for _, g := range []*gateway{g, restored} {
@@ -88,6 +93,33 @@ func boltStoreAndBackupOpenWhole(t *testing.T, first release) {
 		g.run()
 		g.cli("restore", "first.jsonl", "--tokens")
 		g.works(tokens...)
+	})
+}
+
+func aFailedStartLeavesTheFile(t *testing.T, previous release) {
+	g := newGateway(t, config{app: alice})
+	var token string
+	previous.does(t, func() {
+		g.run()
+		token = g.aliceToken()
+		g.stop()
+	})
+	before := readFile(t, g.storeFile())
+
+	// Caddy starts its apps in a random order, so one try may fail before the store is opened.
+	busy, err := net.Listen("tcp", testbed.Address(g.port))
+	must(t, err)
+	for range 8 {
+		process := testbed.Start(t, g.command("run", "--config", "Caddyfile"))
+		testbed.Eventually(t, "the start fails", process.Exited)
+		contains(t, process.Output(), "address already in use")
+		lacks(t, process.Output(), "migrated")
+	}
+	must(t, busy.Close())
+	equal(t, readFile(t, g.storeFile()) == before, true)
+	previous.does(t, func() {
+		g.run()
+		g.works(token)
 	})
 }
 
@@ -204,9 +236,46 @@ func firstReleaseCannotLiftAllow(t *testing.T, first release) {
 		stillRestricted()
 	}
 
+	contains(t, m.upgraded.cliFails("restore", m.old.path("after.jsonl")), "nothing was restored")
+
 	// A backup from before the restriction does not lift it on an upgraded gateway.
 	m.oldCLI("restore", "before.jsonl")
 	m.upgraded.becomes(token, http.StatusUnauthorized)
 	m.upgraded.cli("account", "enable", "job")
 	stillRestricted()
+}
+
+// This is why the steps for going back give such an application a secret first.
+func firstReleaseCannotManageAnApplicationWithoutASecret(t *testing.T, first release) {
+	m := startMixed(t, first)
+	m.upgraded.cli("account", "add", "deploy", "--application", "--no-secret")
+	m.oldCLIFails("account", "disable", "deploy")
+	m.oldCLI("backup", "without.jsonl")
+	m.oldCLIFails("restore", "without.jsonl")
+
+	m.upgraded.cli("account", "rotate", "deploy")
+	m.oldCLI("account", "disable", "deploy")
+	m.oldCLI("backup", "with.jsonl")
+	m.oldCLI("restore", "with.jsonl")
+}
+
+// These are the differences that the upgrade steps list for every store.
+func scopesAndColumnsGainAMeaning(t *testing.T, first release) {
+	m := startMixed(t, first)
+	lackedRole := clientForm("job", m.secret) + "&scope=role:x"
+	equal(t, m.old.roles(m.old.post("/api/token", lackedRole).token()), "a,b")
+	m.upgraded.post("/api/token", lackedRole).fails(http.StatusBadRequest, "invalid_scope")
+
+	file := writeFile(t, m.old.path("people.csv"), "name,Allowed\nann,yes\n")
+	m.oldCLI("account", "import", file, "--dry-run")
+	contains(t, m.upgraded.cliFails("account", "import", file, "--dry-run"), "Allowed")
+
+	c := m.old.config
+	c.site = "@export query export=1\n" + block("gatehouse", "require /admin/* admin", "require @export admin") + "reverse_proxy BACKEND"
+	token := m.jobToken(m.old)
+	for g, status := range map[*gateway]int{m.old: http.StatusOK, m.upgraded: http.StatusForbidden} {
+		g.reload(c)
+		g.get("/x?EXPORT=1", token).is(status)
+		g.get("/x", token, "X-Forwarded-Uri", "/admin/x").is(status)
+	}
 }

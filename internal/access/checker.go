@@ -122,7 +122,7 @@ func (c *Checker) load(ctx context.Context, hash tokenHash, now time.Time, overt
 	record.Expires = record.Expires.Add(overtime)
 	session, err := c.Judge(ctx, record, now)
 	if err != nil {
-		return nil, err
+		return nil, c.nameExpiredKey(ctx, record, now, err)
 	}
 	session.all, session.token = all, own
 	return session, nil

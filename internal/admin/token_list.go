@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/gatehouse/gatehouse/internal/access"
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
@@ -136,9 +137,17 @@ func (l *tokenListing) add(records []tokenstore.Token) error {
 		}
 		credential, works := accounts.Honours(owner, record, l.Now())
 		endsLater := !l.endsBy.IsZero() && accounts.End(credential, record).After(l.endsBy)
-		if works && !endsLater {
-			l.page.Tokens = append(l.page.Tokens, showToken(record, owner, credential))
+		if !works || endsLater {
+			continue
 		}
+		err = l.Checker.CheckAgainstConfig(l.ctx, record)
+		if errors.Is(err, access.ErrInvalid) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		l.page.Tokens = append(l.page.Tokens, showToken(record, owner, credential))
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/maypok86/otter/v2"
 	"go.uber.org/zap"
 	"golang.org/x/time/rate"
 
@@ -24,6 +25,7 @@ const (
 	Forbidden     Event = "forbidden"
 	Impersonation Event = "impersonation"
 	Change        Event = "change"
+	KeyExpired    Event = "key_expired"
 )
 
 // A Record is one entry of the audit log. It never holds a secret. Nor does it hold a
@@ -37,6 +39,7 @@ type Record struct {
 	Action     string
 	Detail     string
 	TokenID    string
+	KeyName    string
 	Provider   string
 	OnBehalfOf string
 	Request    string
@@ -49,7 +52,7 @@ func (r Record) Fields(add func(name, value string)) {
 	add("method", r.Method)
 	add("client_ip", r.Address)
 	for _, field := range [...][2]string{
-		{"reason", r.Reason}, {"action", r.Action}, {"detail", r.Detail}, {"token_id", r.TokenID},
+		{"reason", r.Reason}, {"action", r.Action}, {"detail", r.Detail}, {"token_id", r.TokenID}, {"key_name", r.KeyName},
 		{"provider", r.Provider}, {"on_behalf_of", r.OnBehalfOf}, {"request", r.Request},
 	} {
 		if field[1] != "" {
@@ -70,11 +73,16 @@ type Log struct {
 	sink    atomic.Pointer[Sink]
 	budget  *rate.Limiter
 	skipped atomic.Int64
+	// lastWritten has when WriteOncePerToken last wrote a record, by token ID.
+	lastWritten *otter.Cache[string, time.Time]
 }
 
 // New returns a log that writes nowhere yet.
 func New() *Log {
-	l := &Log{budget: rate.NewLimiter(rate.Every(time.Second), 300)}
+	l := &Log{
+		budget:      rate.NewLimiter(rate.Every(time.Second), 300),
+		lastWritten: otter.Must(&otter.Options[string, time.Time]{MaximumSize: 1000}),
+	}
 	l.SetSink(Sink{Logger: zap.NewNop()})
 	return l
 }
@@ -109,5 +117,26 @@ func (l *Log) WriteCheap(r Record) {
 func (l *Log) Summarize() {
 	if skipped := l.skipped.Swap(0); skipped > 0 {
 		l.sink.Load().Logger.Warn("records_skipped", zap.String("event", "records_skipped"), zap.Int64("count", skipped))
+	}
+}
+
+// repeatAfter is the least time between two records of WriteOncePerToken for one token.
+const repeatAfter = 10 * time.Minute
+
+// WriteOncePerToken is WriteCheap for a record that a client repeats with every retry. The
+// repeats are counted in the metric only.
+func (l *Log) WriteOncePerToken(r Record, now time.Time) {
+	due := false
+	l.lastWritten.Compute(r.TokenID, func(last time.Time, found bool) (time.Time, otter.ComputeOp) {
+		due = !found || now.Sub(last) >= repeatAfter
+		if !due {
+			return last, otter.CancelOp
+		}
+		return now, otter.WriteOp
+	})
+	if due {
+		l.WriteCheap(r)
+	} else {
+		metrics.AuditRecords.WithLabelValues(string(r.Event)).Inc()
 	}
 }

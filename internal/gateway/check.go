@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/gatehouse/gatehouse/internal/accounts"
+	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/internal/signin"
 	"github.com/gatehouse/gatehouse/tokenstore"
 	"github.com/gatehouse/gatehouse/verifiers"
@@ -51,7 +52,7 @@ func (g *Gateway) checkStore(ctx context.Context) []verifiers.Finding {
 	for _, warning := range warnings {
 		findings = append(findings, verifiers.Finding{Subject: "store", Status: verifiers.Warning, Detail: warning})
 	}
-	if _, extended := g.Store.(tokenstore.Extended); !extended {
+	if format1.Is(g.Store) {
 		findings = append(findings, verifiers.Finding{
 			Subject: "store", Status: verifiers.Warning, Detail: "it keeps only format 1, so no account is pinned, and there are no API keys or narrowed tokens",
 			Remedy: "use bolt or redis, or a newer version of its module",

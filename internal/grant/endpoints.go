@@ -29,13 +29,14 @@ const (
 	Introspect    Endpoint = "/token/introspect"
 	JWKS          Endpoint = "/token/jwks"
 	Ticket        Endpoint = "/token/ticket"
+	Health        Endpoint = "/token/health"
 )
 
 // Find returns the endpoint that a path names, or none. Letter case, doubled
 // slashes and a trailing slash do not matter.
 func Find(basePath, path string) Endpoint {
 	path = strings.TrimRight(path, "/")
-	for _, endpoint := range [...]Endpoint{Token, ExternalToken, Revoke, Introspect, JWKS, Ticket} {
+	for _, endpoint := range [...]Endpoint{Token, ExternalToken, Revoke, Introspect, JWKS, Ticket, Health} {
 		// Every request comes by here, and nearly all can be told by their end.
 		endsAlike := len(path) >= 4 && strings.EqualFold(path[len(path)-4:], string(endpoint[len(endpoint)-4:]))
 		if endsAlike && slices.EqualFunc(segments(path), segments(basePath+string(endpoint)), strings.EqualFold) {
@@ -58,6 +59,8 @@ type Endpoints struct {
 	Limits   Limits
 	// NoTokens is set if the directive does not accept the tokens that a gateway issues.
 	NoTokens bool
+	// ForwardAuth is set if the directive answers a proxy's auth requests.
+	ForwardAuth bool
 
 	Site access.Site
 	// Relay and Metadata may be nil.
@@ -76,6 +79,8 @@ type call struct {
 	r       *http.Request
 	address string
 	p       parameters
+	// rewritten is set if a handler before the directive has changed the path.
+	rewritten bool
 }
 
 // Serve answers a request from the client at address, if its path, or the one that it
@@ -90,7 +95,7 @@ func (e *Endpoints) Serve(w http.ResponseWriter, r *http.Request, originalPath, 
 	}
 	// Where there are no deadlines, the server's own timeouts remain.
 	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(e.Limits.BodyTimeout))
-	c := &call{Endpoints: e, w: w, r: r, address: address}
+	c := &call{Endpoints: e, w: w, r: r, address: address, rewritten: originalPath != r.URL.Path}
 	if f := c.serve(endpoint); f != nil {
 		if c.p == nil {
 			reply.SkipBody(w, r)
@@ -118,7 +123,7 @@ func (c *call) serve(endpoint Endpoint) *failure {
 	}
 	c.service = service
 	switch endpoint {
-	case JWKS, serverMetadata, resourceMetadata:
+	case Health, JWKS, serverMetadata, resourceMetadata:
 		return c.serveDocument(endpoint)
 	case authorize:
 		// Nothing is redirected, since no client has a registered address (RFC 6749, section 4.1.2.1).
@@ -130,6 +135,9 @@ func (c *call) serve(endpoint Endpoint) *failure {
 func (c *call) serveDocument(endpoint Endpoint) *failure {
 	if c.r.Method != http.MethodGet && c.r.Method != http.MethodHead {
 		return c.wrongMethod("GET, HEAD")
+	}
+	if endpoint == Health {
+		return c.health()
 	}
 	if endpoint == JWKS {
 		return c.jwks()

@@ -93,6 +93,7 @@ func (p *Pass) sessionOfToken(r *http.Request, found credential) (*access.Sessio
 		if !errors.Is(err, access.ErrInvalid) {
 			return session, err
 		}
+		p.auditExpiredKey(r, err)
 	}
 	if g.Accept.SSO && found.carrier == bearerScheme && isJWT(token) {
 		return p.gate.Prover.ProviderToken(r.Context(), p.origin.Address, token, p.now)

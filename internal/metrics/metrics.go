@@ -24,6 +24,19 @@ var (
 	CacheMisses = counters("cache_misses_total", "Token checks that had to read the store.").WithLabelValues()
 )
 
+// The series that the alert rules watch start at zero. Prometheus's increase() does not see
+// the events that create a series.
+func init() {
+	for _, event := range []string{"sign_in_failed", "lock_out", "key_expired"} {
+		AuditRecords.WithLabelValues(event)
+	}
+	for _, kind := range []string{"relay", "backend_token"} {
+		for _, result := range []string{"success", "refused", "unavailable"} {
+			BackendSignIns.WithLabelValues(kind, result)
+		}
+	}
+}
+
 // Register adds the metrics to a registry.
 func Register(registry prometheus.Registerer) error {
 	for _, collector := range []prometheus.Collector{Requests, SignIns, BackendSignIns, AuditRecords, StreamsEnded, CacheMisses} {
