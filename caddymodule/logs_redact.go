@@ -9,6 +9,7 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/gatehouse/gatehouse/internal/access"
+	"github.com/gatehouse/gatehouse/internal/guard"
 )
 
 // redacted is the word that Caddy logs for Authorization.
@@ -117,6 +118,9 @@ func (e redactingEncoder) AddString(key, value string) {
 }
 
 func (e redactingEncoder) AddArray(key string, array zapcore.ArrayMarshaler) error {
+	if key == guard.AssertionHeader {
+		return nil // the gateway added it, so its presence says nothing about the client
+	}
 	if e.secrets.isSecret(key) {
 		return e.ObjectEncoder.AddArray(key, caddyhttp.LoggableStringArray{redacted})
 	}

@@ -120,3 +120,20 @@ func TestAKeyHeaderUnderForwardAuthIsWarnedOf(t *testing.T) {
 	answer := g.get("/", "", "X-Forwarded-Uri", "/x", "X-API-Key", g.aliceToken()).is(200).header
 	equal(t, answer.Get("X-Gatehouse-User"), "Alice")
 }
+
+func TestBasicAndTicketsThroughEachProxy(t *testing.T) {
+	t.Parallel()
+	throughEachProxy(t, asked(t, alice, "accept token basic ticket"), func(t *testing.T, _, front *gateway) {
+		token := front.aliceToken()
+		contains(t, strings.Join(front.get("/x", "").is(401).header.Values("WWW-Authenticate"), ", "), "Basic realm", "Bearer realm")
+		identity := front.get("/x", "", "Authorization", basic("git:"+token)).seen().identity()
+		equal(t, [2]string{identity["User"], identity["Authorization"]}, [2]string{"Alice", ""})
+		front.do("POST", "/x", "", "Authorization", basic("git:"+token), "Origin", "https://other.example").is(403)
+
+		target := front.ticketed(token, "/x")
+		equal(t, front.get(target, "").seen().identity()["User"], "Alice")
+		front.get(target, "").is(401)
+		front.do("POST", front.ticketed(token, "/x"), "", "X-Forwarded-Method", "GET").is(401)
+		front.get("/admin?gatehouse_ticket="+front.ticket(token, "/x"), "", "X-Forwarded-Uri", "/x", "X-Original-Uri", "/x").is(401)
+	})
+}
