@@ -96,9 +96,6 @@ func (s SSO) build(e *expander, earlier []*signin.Provider) (*signin.Provider, e
 		if tokenstore.Fold(other.Name) == tokenstore.Fold(s.Name) {
 			return nil, errors.New("there are two of this name; rename one")
 		}
-		if other.Verifier.Issues(config.Issuer) {
-			return nil, fmt.Errorf("sso %s has the same issuer; make them one block, with both audiences", other.Name)
-		}
 	}
 	verifier, err := oidc.New(config)
 	if err != nil {
@@ -110,7 +107,32 @@ func (s SSO) build(e *expander, earlier []*signin.Provider) (*signin.Provider, e
 			return nil, fmt.Errorf("jwks: %s; %s", finding.Detail, finding.Remedy)
 		}
 	}
+	for _, other := range earlier {
+		if err := checkOwnKeys(verifier, other); err != nil {
+			return nil, err
+		}
+	}
 	return signin.NewProvider(s.Name, verifier, rules, s.Pin == pinOff), nil
+}
+
+// checkOwnKeys refuses a block that has another's issuer, and plainly has its keys too. Keys that
+// have to be fetched are compared by `check`, and whenever a token is verified.
+func checkOwnKeys(verifier *oidc.Provider, other *signin.Provider) error {
+	own, others := verifier.Config(), other.Verifier.Config()
+	if !verifier.Issues(others.Issuer) {
+		return nil
+	}
+	if own.JWKS == others.JWKS && own.Discovery == others.Discovery {
+		return fmt.Errorf("sso %s has the same issuer and keys; if they are one provider, make them one block with both audiences, "+
+			"and if they are two, such as two clusters, give each its own `jwks` or `discovery`", other.Name)
+	}
+	if !keysInFile(own) || !keysInFile(others) {
+		return nil
+	}
+	if err := (oidc.Group{other.Verifier, verifier}).CheckKeys(context.Background()); err != nil {
+		return fmt.Errorf("sso %s has the same issuer, and %w; give each block only its own keys", other.Name, err)
+	}
+	return nil
 }
 
 func keysInFile(config oidc.Config) bool {

@@ -5,7 +5,6 @@ package access
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -68,13 +67,7 @@ func NewChecker(store tokenstore.Extended, registry *accounts.Registry) *Checker
 // Configure applies a config. It is called once the registry has its own part. It
 // returns the workload rules that the config takes away, for EndRules.
 func (c *Checker) Configure(mappings Mappings, cachedTokens int) (removed []string) {
-	for name, old := range c.mappings.Swap(&mappings).Providers {
-		for _, rule := range old.Rules {
-			if !slices.Contains(mappings.Providers[name].Rules, rule) {
-				removed = append(removed, rule)
-			}
-		}
-	}
+	removed = removedRules(c.mappings.Swap(&mappings), &mappings)
 	c.sessions.SetMaximum(uint64(cachedTokens))
 	c.forget(tokenstore.Change{All: true})
 	return removed

@@ -30,14 +30,18 @@ func (p ResourcePolicy) Takes(resource string, listed []string) bool {
 	if len(p.Named) > 0 {
 		return slices.Contains(p.Named, resource)
 	}
-	if p.URL == "" || !slices.ContainsFunc(listed, p.isOwnURL) {
+	if !slices.ContainsFunc(listed, p.IsOwnURL) {
 		return true
 	}
-	return p.isOwnURL(resource) || !isWebURL(resource)
+	return p.IsOwnURL(resource) || !isWebURL(resource)
 }
 
-// isOwnURL forgives a final slash and the case of the host, which are easily written in two ways.
-func (p ResourcePolicy) isOwnURL(resource string) bool {
+// IsOwnURL reports whether a resource is the directive's URL. It forgives a final slash, the
+// case of the host and the port of https, which are easily written in two ways.
+func (p ResourcePolicy) IsOwnURL(resource string) bool {
+	if p.URL == "" {
+		return false
+	}
 	ownOrigin, ownPath := splitURL(p.URL)
 	origin, path := splitURL(resource)
 	return path == ownPath && strings.EqualFold(origin, ownOrigin)

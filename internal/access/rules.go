@@ -13,6 +13,30 @@ func ruleRemoved(rule string) revocation.Event {
 	return revocation.Event{Kind: revocation.RuleRemoved, Key: rule}
 }
 
+// ruleOfBlock names a rule in one block. Blocks that share an issuer may have the same rule,
+// and removing it from one must not end the other's tokens.
+func ruleOfBlock(provider, rule string) string { return rule + " of " + provider }
+
+// removedRules returns the rules that a new config takes away, for EndRules.
+func removedRules(old, next *Mappings) (removed []string) {
+	stillUsed := map[string]bool{}
+	for _, mapping := range next.Providers {
+		for _, rule := range mapping.Rules {
+			stillUsed[rule] = true
+		}
+	}
+	for provider, mapping := range old.Providers {
+		for _, rule := range mapping.Rules {
+			if !stillUsed[rule] {
+				removed = append(removed, rule)
+			} else if !slices.Contains(next.Providers[provider].Rules, rule) {
+				removed = append(removed, ruleOfBlock(provider, rule))
+			}
+		}
+	}
+	return removed
+}
+
 // EndRules keeps the tokens of removed rules dead, should a rule be put back.
 func (c *Checker) EndRules(ctx context.Context, rules []string, now time.Time) error {
 	var records []revocation.Record
@@ -34,11 +58,11 @@ func (c *Checker) CheckAgainstConfig(ctx context.Context, record tokenstore.Toke
 	if !slices.Contains(c.mappings.Load().of(record).Rules, record.Rule) {
 		return ErrInvalid
 	}
-	removed, err := c.registry.Revocations.Time(ctx, ruleRemoved(record.Rule))
+	removed, err := c.registry.Revocations.Times(ctx, ruleRemoved(record.Rule), ruleRemoved(ruleOfBlock(record.Provider, record.Rule)))
 	if err != nil {
 		return err
 	}
-	if removed.After(record.Issued) {
+	if slices.ContainsFunc(removed, record.Issued.Before) {
 		return ErrInvalid
 	}
 	return nil

@@ -73,6 +73,14 @@ func (g *Gateway) checkStore(ctx context.Context) []verifiers.Finding {
 
 func (g *Gateway) checkProvider(ctx context.Context, provider *signin.Provider) []verifiers.Finding {
 	findings := []verifiers.Finding{provider.Verifier.Check(ctx)}
+	group := g.SignIn.Config().GroupOf(provider)
+	if len(group) > 1 && group[0] == provider {
+		if err := group.Verifiers().CheckKeys(ctx); err != nil {
+			findings = append(findings, verifiers.Finding{
+				Subject: "shared issuer", Status: verifiers.Fault, Detail: err.Error(), Remedy: "give each sso block of this issuer only its own keys",
+			})
+		}
+	}
 	for _, rule := range provider.Verifier.Config().Rules {
 		if a, err := g.Registry.Get(ctx, rule.Application); errors.Is(err, accounts.ErrNotFound) || err == nil && a.Type != tokenstore.Application {
 			findings = append(findings, verifiers.Finding{

@@ -79,7 +79,7 @@ func (s *Service) ProviderToken(ctx context.Context, address, text string, now t
 	in := s.begin(Request{Address: address})
 	verified := in.verifyInTurn(ctx, text, earlier)
 	if errors.Is(verified.err, oidc.ErrStaleKeys) {
-		verified.provider.Verifier.Refresh(ctx) // out of turn, so that a slow provider holds up no other
+		verified.group.Verifiers().Refresh(ctx) // out of turn, so that a slow provider holds up no other
 		verified = in.verifyInTurn(ctx, text, earlier)
 	}
 	session, a, err := in.openSession(ctx, verified)
@@ -102,7 +102,7 @@ func (t *bearerToken) Reverify(ctx context.Context, current *access.Session, now
 	in := t.service.begin(Request{Address: t.address})
 	verified := in.config.verifyBearer(t.text)
 	if errors.Is(verified.err, oidc.ErrStaleKeys) {
-		refreshBriefly(ctx, verified.provider)
+		refreshBriefly(ctx, verified.group)
 		verified = in.config.verifyBearer(t.text)
 	}
 	if isOutage(verified.err) {
@@ -117,10 +117,10 @@ func (t *bearerToken) Reverify(ctx context.Context, current *access.Session, now
 }
 
 // refreshBriefly does not wait for a slow provider, which would put off the end of other streams.
-func refreshBriefly(ctx context.Context, provider *Provider) {
+func refreshBriefly(ctx context.Context, group IssuerGroup) {
 	done := make(chan struct{})
 	go func() {
-		provider.Verifier.Refresh(ctx)
+		group.Verifiers().Refresh(ctx)
 		close(done)
 	}()
 	select {
@@ -171,19 +171,24 @@ func (t *bearerToken) remember(verified bearerProof, session *access.Session, er
 // A bearerProof is the provider's answer about a token. It is got ahead of the rest of the
 // sign-in, because that work is rationed.
 type bearerProof struct {
-	// provider is nil if no block has the token's issuer.
+	// group has the blocks with the token's issuer, and provider is the one that judged it, if any.
+	group    IssuerGroup
 	provider *Provider
 	caller   oidc.Caller
 	err      error
 }
 
 func (c *Config) verifyBearer(text string) bearerProof {
-	token, provider, err := c.parseToken(text)
+	token, group, err := c.parseToken(text)
 	if err != nil {
 		return bearerProof{err: err}
 	}
+	provider, err := group.signer(token)
+	if err != nil {
+		return bearerProof{group: group, err: err}
+	}
 	caller, err := provider.Verifier.Bearer(token)
-	return bearerProof{provider, caller, err}
+	return bearerProof{group, provider, caller, err}
 }
 
 // verifyInTurn does the work that any stranger can cause. Tokens that were good go first,
@@ -203,7 +208,7 @@ func (in signIn) verifyInTurn(ctx context.Context, text string, earlier *accepte
 	return verified
 }
 
-func (p bearerProof) prove(_ context.Context, in signIn) (identity, error) {
+func (p bearerProof) prove(ctx context.Context, in signIn) (identity, error) {
 	id := identity{report: report{method: access.SSOToken}}
 	if p.provider != nil {
 		id.provider = p.provider.Name
@@ -214,7 +219,10 @@ func (p bearerProof) prove(_ context.Context, in signIn) (identity, error) {
 	if format1.Is(in.Store) {
 		return id, fmt.Errorf("`accept sso` needs the time of each revocation: %w", format1.ErrUnsupported)
 	}
-	id = p.provider.identityOf(in.Registry, access.SSOToken, p.caller)
+	id, err := in.identityOf(ctx, p.provider, access.SSOToken, p.caller)
+	if err != nil {
+		return id, err
+	}
 	id.terms.rule = p.provider.fingerprint(p.caller.Rule, p.caller.Audience)
 	id.terms.expires = p.caller.Expires
 	id.terms.grant = &access.ProviderGrant{

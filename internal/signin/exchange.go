@@ -16,7 +16,11 @@ type exchangeProof struct{ text string }
 
 func (p exchangeProof) prove(ctx context.Context, in signIn) (identity, error) {
 	id := identity{report: report{method: access.SSO}}
-	token, provider, err := in.config.parseToken(p.text)
+	token, group, err := in.config.parseToken(p.text)
+	if err != nil {
+		return id, err
+	}
+	provider, err := group.fetchSigner(ctx, token)
 	if err != nil {
 		return id, err
 	}
@@ -26,11 +30,14 @@ func (p exchangeProof) prove(ctx context.Context, in signIn) (identity, error) {
 		return id, err
 	}
 	if caller.Rule != nil {
-		id = provider.identityOf(in.Registry, access.Workload, caller)
+		id, err = in.identityOf(ctx, provider, access.Workload, caller)
 		id.terms.rule = provider.fingerprint(caller.Rule, "")
-		return id, nil
+		return id, err
 	}
-	id = provider.identityOf(in.Registry, access.SSO, caller)
+	id, err = in.identityOf(ctx, provider, access.SSO, caller)
+	if err != nil {
+		return id, err
+	}
 	if in.Relay != nil {
 		return in.relayIDToken(ctx, id, p.text)
 	}

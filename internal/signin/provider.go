@@ -76,8 +76,8 @@ func sameClaimedGroup(a, b string) bool {
 	return accounts.Tidy(a) == accounts.Tidy(b) || strings.EqualFold(a, b) && guidForm.MatchString(a)
 }
 
-// parseToken reads a token, and finds the provider that it claims to be from.
-func (c *Config) parseToken(text string) (*oidc.Token, *Provider, error) {
+// parseToken reads a token, and finds the blocks with the issuer that it claims.
+func (c *Config) parseToken(text string) (*oidc.Token, IssuerGroup, error) {
 	token, err := oidc.Parse(text)
 	if err != nil {
 		return nil, nil, err
@@ -89,24 +89,27 @@ func (c *Config) parseToken(text string) (*oidc.Token, *Provider, error) {
 	if at < 0 {
 		return nil, nil, fmt.Errorf("%w %s", ErrUnknownIssuer, joinPresent("; ", fmt.Sprintf("%.200q", token.Issuer()), token.Advice()))
 	}
-	return token, c.Providers[at], nil
+	return token, c.GroupOf(c.Providers[at]), nil
 }
 
-// identityOf returns the identity of a person or an application whose token it has verified.
-func (p *Provider) identityOf(registry *accounts.Registry, method string, caller oidc.Caller) identity {
+// identityOf returns the identity of a person or an application whose token a block has verified.
+func (in signIn) identityOf(ctx context.Context, p *Provider, method string, caller oidc.Caller) (identity, error) {
 	id := identity{report: report{method: method, provider: p.Name}}
 	if caller.Rule != nil {
-		return withApplication(id, registry, caller)
+		return withApplication(id, in.Registry, caller), nil
 	}
-	pin := p.pin(caller.Subject)
 	id.provedName = caller.Email
+	pin, err := in.pinOf(ctx, p, caller)
+	if err != nil {
+		return id, err
+	}
 	id.remarks = []string{caller.GroupsUnread}
 	id.ifUnmatched = caller.Miss
 	id.terms.groups = p.among(caller.Groups, sameClaimedGroup)
 	id.lookup = lookup{
 		kind:          tokenstore.Technician,
 		pin:           pin,
-		byName:        func(ctx context.Context) (accounts.Account, error) { return registry.ByEmail(ctx, caller.Email) },
+		byName:        func(ctx context.Context) (accounts.Account, error) { return in.Registry.ByEmail(ctx, caller.Email) },
 		providerToken: &accounts.ProviderToken{Issued: caller.Issued, Access: caller.AccessToken, Name: caller.Email, Pin: pin},
 	}
 	if caller.GroupsLeftOut {
@@ -118,7 +121,7 @@ func (p *Provider) identityOf(registry *accounts.Registry, method string, caller
 	} else if p.enrolls(id.terms.groups) {
 		id.lookup.newcomer = accounts.Account{Name: caller.Email, Email: caller.Email}
 	}
-	return id
+	return id, nil
 }
 
 func withApplication(id identity, registry *accounts.Registry, caller oidc.Caller) identity {
