@@ -18,7 +18,7 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers/ntlm"
 )
 
-// stepTime bounds the survey of a directory, and then the trial of a keytab.
+// stepTime limits the lookups in a directory, and then the test of a keytab.
 const stepTime = 5 * time.Second
 
 // A domainCheck compares a domain block with the domain.
@@ -28,20 +28,20 @@ type domainCheck struct {
 	Directory *ldap.Directory
 	Kerberos  *kerberos.Acceptor
 	NTLM      *ntlm.Authenticator
-	// survey is zero unless unasked is empty, which says why there is none.
-	survey   ldap.Survey
-	unasked  string
-	findings []verifiers.Finding
+	// survey is what the directory answered. If there is no answer, whyNoSurvey says why.
+	survey      ldap.Survey
+	whyNoSurvey string
+	findings    []verifiers.Finding
 }
 
 func checkDomain(ctx context.Context, domain *signin.Domain) []verifiers.Finding {
-	c := &domainCheck{Domain: domain, unasked: "the block has no ldap"}
+	c := &domainCheck{Domain: domain, whyNoSurvey: "the block has no ldap"}
 	c.Directory, _ = domain.Directory.(*ldap.Directory)
 	c.Kerberos, _ = domain.Kerberos.(*kerberos.Acceptor)
 	c.NTLM, _ = domain.NTLM.(*ntlm.Authenticator)
 	if c.Directory != nil {
 		c.findings = c.Directory.Check(ctx)
-		c.ask(ctx)
+		c.surveyDirectory(ctx)
 	}
 	c.checkGroups()
 	c.checkSuffixes()
@@ -61,11 +61,14 @@ func (c *domainCheck) add(subject string, status verifiers.Status, detail, remed
 	c.findings = append(c.findings, verifiers.Finding{Subject: subject, Status: status, Detail: detail, Remedy: remedy})
 }
 
+// groups returns the groups that role and enroll name, sorted and each once.
 func (c *domainCheck) groups() []string {
-	return slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(slices.Clone(c.Enroll), maps.Keys(c.Roles)))))
+	groups := slices.AppendSeq(slices.Clone(c.Enroll), maps.Keys(c.Roles))
+	slices.Sort(groups)
+	return slices.Compact(groups)
 }
 
-func (c *domainCheck) ask(ctx context.Context) {
+func (c *domainCheck) surveyDirectory(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, stepTime)
 	defer cancel()
 	questions := ldap.Questions{UPNSuffixes: c.UPNSuffixes}
@@ -76,22 +79,24 @@ func (c *domainCheck) ask(ctx context.Context) {
 		questions.SPNs = c.Kerberos.SPNs()
 	}
 	var err error
-	if c.survey, err = c.Directory.Survey(ctx, questions); err != nil {
-		c.unasked = "the directory did not answer"
+	c.survey, err = c.Directory.Survey(ctx, questions)
+	if err != nil {
+		c.whyNoSurvey = "the directory did not answer"
 		c.add("directory", verifiers.Warning, "what the block names was not looked up: "+err.Error(), "fix that, and check again")
 	} else {
-		c.unasked = ""
+		c.whyNoSurvey = ""
 	}
 }
 
 func (c *domainCheck) checkGroups() {
 	for _, group := range c.groups() {
-		subject, found := "group "+group, c.survey.Groups[c.BareGroup(group)]
+		subject := "group " + group
+		found := c.survey.Groups[c.BareGroup(group)]
 		switch {
 		case c.Directory == nil && strings.HasPrefix(strings.ToUpper(group), "S-1-5-32-"):
 			c.add(subject, verifiers.Fault, "a built-in group is in no ticket or logon, so it never counts", "use a group of the domain, or add ldap")
-		case c.unasked != "":
-			c.add(subject, verifiers.Warning, "not verified, since "+c.unasked, "compare it with `whoami /groups` on a member's PC")
+		case c.whyNoSurvey != "":
+			c.add(subject, verifiers.Warning, "not verified, since "+c.whyNoSurvey, "compare it with `whoami /groups` on a member's PC")
 		case len(found) == 0:
 			c.add(subject, verifiers.Fault, "the directory has no such group", "correct it in role or enroll, or let the service account read it")
 		case found[0].Distribution:
@@ -108,7 +113,7 @@ func (c *domainCheck) checkSuffixes() {
 	for _, suffix := range c.UPNSuffixes {
 		if slices.Contains(c.survey.UPNSuffixes, suffix) {
 			c.add("upn_suffix "+suffix, verifiers.Fine, "users have it", "")
-		} else if c.unasked == "" {
+		} else if c.whyNoSurvey == "" {
 			c.add("upn_suffix "+suffix, verifiers.Warning, "no user under base_dn has a userPrincipalName that ends in it", "correct it, or remove it")
 		}
 	}
@@ -119,19 +124,26 @@ func (c *domainCheck) checkSPNs(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, stepTime)
 	defer cancel()
 	for _, spn := range c.Kerberos.SPNs() {
-		switch {
-		case !c.survey.ActiveDirectory:
-			c.add(spn, verifiers.Warning, "its owner, encryption types and key are not verified, since "+cmp.Or(c.unasked, "the directory is not Active Directory"), byHand)
-		case !c.checkOwner(spn):
-		case c.survey.BindName == "":
-			c.add(spn, verifiers.Warning, "its key is not verified, since the account in bind is not one of this domain", byHand)
-		default:
-			c.findings = append(c.findings, c.Kerberos.CheckTicket(ctx, kerberos.Trial{KDCs: c.kdcs(), User: c.survey.BindName, Password: c.LDAP.BindPassword}, spn))
+		if !c.survey.ActiveDirectory {
+			reason := cmp.Or(c.whyNoSurvey, "the directory is not Active Directory")
+			c.add(spn, verifiers.Warning, "its owner, encryption types and key are not verified, since "+reason, byHand)
+			continue
 		}
+		hasOneOwner := c.checkOwner(spn)
+		if !hasOneOwner {
+			continue
+		}
+		if c.survey.BindName == "" {
+			c.add(spn, verifiers.Warning, "its key is not verified, since the account in bind is not one of this domain", byHand)
+			continue
+		}
+		trial := kerberos.Trial{KDCs: c.kdcs(), User: c.survey.BindName, Password: c.LDAP.BindPassword}
+		c.findings = append(c.findings, c.Kerberos.CheckTicket(ctx, trial, spn))
 	}
 }
 
-// checkOwner reports whether one account has an SPN, as a KDC needs.
+// checkOwner adds a finding on who has an SPN. It reports whether exactly one account
+// has it, which a KDC needs.
 func (c *domainCheck) checkOwner(spn string) bool {
 	const aes = 0x8 | 0x10 // [MS-KILE], section 2.2.7
 	owners := c.survey.Owners[spn]
@@ -154,7 +166,7 @@ func aesRemedy(owner ldap.Owner) string {
 	return "run `Set-ADUser " + owner.Name + " -KerberosEncryptionType AES128,AES256`"
 }
 
-// kdcs relies on every domain controller being a KDC.
+// kdcs returns the KDCs' addresses. Every domain controller is one.
 func (c *domainCheck) kdcs() (addresses []string) {
 	for _, text := range c.LDAP.URLs {
 		if u, err := url.Parse(text); err == nil {
@@ -166,12 +178,14 @@ func (c *domainCheck) kdcs() (addresses []string) {
 
 func (c *domainCheck) checkNames(ctx context.Context) {
 	const subject = "NetBIOS name"
-	if realm := cmp.Or(c.Realm, c.Name); c.survey.DNSName != "" && (c.Realm != "" || c.Kerberos != nil) && !strings.EqualFold(realm, c.survey.DNSName) {
+	realm := cmp.Or(c.Realm, c.Name)
+	realmMatters := c.Realm != "" || c.Kerberos != nil
+	if realmMatters && c.survey.DNSName != "" && !strings.EqualFold(realm, c.survey.DNSName) {
 		c.add("realm", verifiers.Warning, "the directory's domain is "+c.survey.DNSName+", not "+realm, "correct realm; other endings of UPNs go in upn_suffix")
 	}
 	name, remedy := c.survey.NetBIOSName, ""
 	if name == "" && c.NTLM != nil {
-		name, _ = c.NTLM.Domain(ctx) // then it is not verified
+		name, _ = c.NTLM.Domain(ctx) // on an error the name stays empty, and is reported as not verified
 		remedy = ", unless it is a domain that " + name + " trusts"
 	}
 	switch {
@@ -181,8 +195,8 @@ func (c *domainCheck) checkNames(ctx context.Context) {
 		c.add(subject, verifiers.Fault, "it is "+name+", so no NTLM client matches this block", "name the block "+name)
 	case name != "":
 		c.add(subject, verifiers.Warning, "it is "+name+`, so this block does not match `+name+`\user`, "name the block "+name+remedy)
-	case c.unasked != "" || c.survey.ActiveDirectory:
-		c.add(subject, verifiers.Warning, "not verified, since "+cmp.Or(c.unasked, "the directory hides it"), "in Active Directory, the block's name should be what `echo %USERDOMAIN%` prints")
+	case c.whyNoSurvey != "" || c.survey.ActiveDirectory:
+		c.add(subject, verifiers.Warning, "not verified, since "+cmp.Or(c.whyNoSurvey, "the directory hides it"), "in Active Directory, the block's name should be what `echo %USERDOMAIN%` prints")
 	}
 }
 
@@ -197,9 +211,9 @@ func (c *domainCheck) checkPins() {
 		c.add(subject, verifiers.Warning, "pin is off, so "+byName, remedy+", or remove `pin off`")
 	case c.survey.IDKind != "":
 		c.add(subject, verifiers.Fine, "accounts are pinned to their users' "+c.survey.IDKind, "")
-	case c.unasked == "":
+	case c.whyNoSurvey == "":
 		c.add(subject, verifiers.Warning, "there is nothing to pin, since the directory shows no SID or entryUUID: "+byName, "let the service account read that, or "+remedy)
-	case c.Directory != nil: // the lack of an answer is reported
+	case c.Directory != nil: // surveyDirectory has already reported that it did not answer
 	case c.NTLM != nil:
 		c.add(subject, verifiers.Fine, "accounts are pinned to their users' SID", "")
 	default:

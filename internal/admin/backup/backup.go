@@ -39,7 +39,8 @@ func Write(ctx context.Context, out io.Writer, registry *accounts.Registry, stor
 		for i := range a.Credentials {
 			a.Credentials[i].Epochs = nil
 		}
-		if !a.Declared || len(a.Groups)+len(a.Pins) > 0 || !a.Revoked.IsZero() {
+		hasStoredState := len(a.Groups) > 0 || len(a.Pins) > 0 || !a.Revoked.IsZero()
+		if !a.Declared || hasStoredState {
 			w.write(line{Account: &a})
 		}
 	}
@@ -119,7 +120,8 @@ func Restore(ctx context.Context, in io.Reader, registry *accounts.Registry, sto
 	}
 	var result Result
 	if len(tokens) > 0 {
-		if result.Tokens, err = putTokens(ctx, tokens, plan, registry, store, now); err != nil {
+		result.Tokens, err = putTokens(ctx, tokens, plan, registry, store, now)
+		if err != nil {
 			return Result{}, err
 		}
 	}
@@ -127,7 +129,7 @@ func Restore(ctx context.Context, in io.Reader, registry *accounts.Registry, sto
 	result.Tally, result.Removed, err = plan.Commit(ctx)
 	result.Removed = append([]string{}, result.Removed...)
 	for _, key := range keys {
-		// The restore is done, so a failed read only has a key named in doubt.
+		// The restore is committed, so a failed read is no error. It only lists the key as missing.
 		stored, _ := store.Token(ctx, key.ID())
 		owner, _ := registry.Get(ctx, key.Account)
 		if _, good := accounts.Honours(owner, stored, now); !good {
@@ -137,8 +139,8 @@ func Restore(ctx context.Context, in io.Reader, registry *accounts.Registry, sto
 	return result, err
 }
 
-// putTokens stores the tokens that will be good once the plan is committed. One
-// that is good now is left alone, or it would stop working until then.
+// putTokens stores the tokens that will be valid once the plan is committed. A token
+// that is valid now is left alone, since rewriting it would break it until the commit.
 func putTokens(ctx context.Context, tokens []savedToken, plan *accounts.Restoration, registry *accounts.Registry, store tokenstore.Extended, now time.Time) (int, error) {
 	all, err := registry.List(ctx)
 	if err != nil {
@@ -152,7 +154,7 @@ func putTokens(ctx context.Context, tokens []savedToken, plan *accounts.Restorat
 	if err != nil {
 		return 0, err
 	}
-	// In key order, a B-tree writes each page once.
+	// Sorted by key, so that a B-tree writes each page only once.
 	slices.SortFunc(tokens, func(a, b savedToken) int { return bytes.Compare(a.Hash[:], b.Hash[:]) })
 	count := 0
 	for chunk := range slices.Chunk(tokens, pageSize) {
@@ -162,7 +164,8 @@ func putTokens(ctx context.Context, tokens []savedToken, plan *accounts.Restorat
 				continue
 			}
 			if epoch, ok := plan.Epoch(t.Account, t.credentialID, access.EpochKindOf(t.Token)); ok {
-				t.Epoch, present[t.ID()] = epoch, true
+				t.Epoch = epoch
+				present[t.ID()] = true
 				batch = append(batch, t.Token)
 			}
 		}

@@ -1,4 +1,4 @@
-// Package backup writes and restores a file that no store's format shows through.
+// Package backup writes and restores backups, in a format that is the same for every store.
 //
 // The file is JSON, an object a line: a header with the format version, the
 // accounts, the tokens, and an end that holds the SHA-256 of all lines before it,
@@ -67,8 +67,21 @@ type token struct {
 
 func tokenOf(t tokenstore.Token, credentialID string) *token {
 	return &token{
-		hex.EncodeToString(t.Hash[:]), t.Account, credentialID, t.Method, t.Address, t.Provider, t.Groups, t.Issued.UTC(), t.Expires.UTC(),
-		t.Name, t.Narrowed, t.Roles, t.Audience, t.Backend, t.Rule,
+		Hash:       hex.EncodeToString(t.Hash[:]),
+		Account:    t.Account,
+		Credential: credentialID,
+		Method:     t.Method,
+		Address:    t.Address,
+		Provider:   t.Provider,
+		Groups:     t.Groups,
+		Issued:     t.Issued.UTC(),
+		Expires:    t.Expires.UTC(),
+		Name:       t.Name,
+		Narrowed:   t.Narrowed,
+		Roles:      t.Roles,
+		Audience:   t.Audience,
+		Backend:    t.Backend,
+		Rule:       t.Rule,
 	}
 }
 
@@ -78,9 +91,20 @@ func (t *token) record() (tokenstore.Token, bool) {
 		return tokenstore.Token{}, false
 	}
 	return tokenstore.Token{
-		Hash: [sha256.Size]byte(hash), Account: t.Account, Method: t.Method, Address: t.Address,
-		Provider: t.Provider, Groups: t.Groups, Issued: t.Issued, Expires: t.Expires,
-		Name: t.Name, Narrowed: t.Narrowed, Roles: t.Roles, Audience: t.Audience, Backend: t.Backend, Rule: t.Rule,
+		Hash:     [sha256.Size]byte(hash),
+		Account:  t.Account,
+		Method:   t.Method,
+		Address:  t.Address,
+		Provider: t.Provider,
+		Groups:   t.Groups,
+		Issued:   t.Issued,
+		Expires:  t.Expires,
+		Name:     t.Name,
+		Narrowed: t.Narrowed,
+		Roles:    t.Roles,
+		Audience: t.Audience,
+		Backend:  t.Backend,
+		Rule:     t.Rule,
 	}, true
 }
 
@@ -126,39 +150,45 @@ func badFile(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrBadFile, fmt.Sprintf(format, args...))
 }
 
-// read fills saved, and hands over each token. They count only if it returns nil.
+// read fills saved, and calls onToken for each token. The caller must discard both
+// unless read returns nil, because the checksum comes last.
 func read(in io.Reader, saved *accounts.Backup, onToken func(t tokenstore.Token, credentialID string)) (contents Contents, err error) {
-	lines, sum := bufio.NewScanner(in), sha256.New()
+	lines := bufio.NewScanner(in)
+	sum := sha256.New()
 	lines.Buffer(nil, maxLine)
 	var header line
 	lines.Scan()
 	first := bytes.TrimPrefix(lines.Bytes(), []byte("\ufeff"))
 	if json.Unmarshal(first, &header) != nil || header.Format < 1 {
 		return contents, badFile("it is empty, or not a file that `caddy gatehouse backup` wrote")
-	} else if header.Format > formatVersion {
+	}
+	if header.Format > formatVersion {
 		return contents, badFile("a newer Gatehouse wrote it, in format %d, and this one reads format %d; run the newer Gatehouse", header.Format, formatVersion)
 	}
 	sum.Write(first)
 	saved.Created = header.Created
 	for number := 2; lines.Scan(); number++ {
 		var l line
-		switch err := json.Unmarshal(lines.Bytes(), &l); {
-		case err == nil && l.End != "":
+		if err := json.Unmarshal(lines.Bytes(), &l); err != nil {
+			return contents, badFile("it is cut off or damaged in line %d", number)
+		}
+		switch {
+		case l.End != "":
 			if l.End != hex.EncodeToString(sum.Sum(nil)) {
 				return contents, badFile("it does not match its checksum, so it was changed or damaged")
 			}
 			return contents, nothingMore(lines)
-		case err == nil && l.Revocation != nil:
+		case l.Revocation != nil:
 			if !l.Revocation.Kind.Known() {
 				return contents, badFile("line %d has a kind of revocation that this Gatehouse does not know; run the newer one that wrote it", number)
 			}
 			saved.Revocations = append(saved.Revocations, *l.Revocation)
-		case err == nil && l.Account != nil:
+		case l.Account != nil:
 			saved.Accounts = append(saved.Accounts, *l.Account)
 			if !l.Account.Declared {
 				contents.Accounts++
 			}
-		case err == nil && l.Token != nil:
+		case l.Token != nil:
 			record, ok := l.Token.record()
 			if !ok {
 				return contents, badFile("it is damaged in line %d", number)
