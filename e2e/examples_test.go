@@ -42,7 +42,8 @@ func TestAlloyExample(t *testing.T) {
 	t.Parallel()
 	alloy, g := startAlloy(t, false), newGateway(t, config{})
 	g.runExample("alloy.caddyfile", "https://alloy.example.com", alloy.server.URL)
-	ann, dashboard := g.signIn(`CORP\ann`, "theirs").token(), g.signInClient("dashboard", "theirs").token()
+	ann := g.signIn(`CORP\ann`, "theirs").token()
+	dashboard := g.signInClient("dashboard", "theirs").token()
 	g.get("/api/v2/Incidents", ann).is(403)
 
 	g.runCommandsOf("alloy.caddyfile")

@@ -32,7 +32,8 @@ func (l *ledger) churn(g *gateway) {
 	token, list := r.token(), &l.live
 	if token[10]%2 == 0 {
 		_, _ = g.try("GET", "/x", "", "Authorization", "bearer "+token) // so that it is cached
-		if r, err = g.try("POST", "/api/token/revoke", "token="+token, "Content-Type", formType); err != nil || r.status != http.StatusOK {
+		r, err = g.try("POST", "/api/token/revoke", "token="+token, "Content-Type", formType)
+		if err != nil || r.status != http.StatusOK {
 			return
 		}
 		list = &l.revoked
@@ -105,7 +106,8 @@ func TestFullDisk(t *testing.T) {
 	r.fails(503, "temporarily_unavailable")
 	g.works(append(tokens, bobs)...)
 	// A revocation either is stored or says that it is not.
-	if r = g.signOut(bobs); r.status == http.StatusOK {
+	r = g.signOut(bobs)
+	if r.status == http.StatusOK {
 		g.dead(bobs)
 	} else {
 		contains(t, r.fails(503, "temporarily_unavailable"), "could not be stored")
@@ -113,7 +115,7 @@ func TestFullDisk(t *testing.T) {
 	}
 	g.awaitLog("no space left")
 
-	// Taking an account out of the Caddyfile holds even now, and for good.
+	// Taking an account out of the Caddyfile holds even now, and permanently.
 	g.reloadApp(settings)
 	g.reloadApp(settings + bob)
 	g.dead(bobs)

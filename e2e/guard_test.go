@@ -9,7 +9,7 @@ import (
 )
 
 func TestNothingUnauthenticatedPasses(t *testing.T) {
-	// The error route would be a way round a guard that returned its refusals as errors.
+	// The error route would bypass a guard that returned its refusals as errors.
 	g := start(t, config{app: alice, site: "reverse_proxy BACKEND\ngatehouse\n" + block("handle_errors", "reverse_proxy BACKEND")})
 	token := g.aliceToken()
 

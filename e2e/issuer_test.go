@@ -36,13 +36,15 @@ func startIssuer(t *testing.T, name, subjectType string) *issuer {
 	must(t, err)
 	i := &issuer{t: t, name: name, key: key}
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if i.requests.Add(1); r.URL.Path == "/keys" {
+		i.requests.Add(1)
+		if r.URL.Path == "/keys" {
 			fmt.Fprint(w, i.keys())
 		} else {
 			fmt.Fprintf(w, `{"issuer":%q,"jwks_uri":%q,"subject_types_supported":[%q]}`, i.name, i.name+"/keys", subjectType)
 		}
 	}))
-	if i.url = "http://" + server.Listener.Addr().String(); name == "" {
+	i.url = "http://" + server.Listener.Addr().String()
+	if name == "" {
 		i.name = i.url
 	}
 	server.Start()

@@ -44,7 +44,7 @@ func TestLDAPSignIn(t *testing.T) {
 	g.signIn("ali", "alice-pw").fails(400, "unsupported_grant_type")
 }
 
-func TestLDAPGuessingIsThrottledByAccount(t *testing.T) {
+func TestLDAPBruteForceIsThrottledByAccount(t *testing.T) {
 	t.Parallel()
 	directory := testbed.StartSlapd(t)
 	g := start(t, config{app: domainAlice + slapdDomain(directory)})
@@ -59,7 +59,8 @@ func TestLDAPRecheckAndOutage(t *testing.T) {
 	directory := testbed.StartSlapd(t)
 	directory.SetMembers(t, "devs", directory.UserDN("alice"), directory.UserDN("bob"))
 	g := start(t, config{app: domainAlice + block("limits", "account_address_failures 2") + slapdDomain(directory, "recheck 1s", "role staff helpdesk", "enroll devs")})
-	alices, bobs := g.signIn("ali", "alice-pw").token(), g.signIn(`corp\BOB`, "bob-pw").token()
+	alices := g.signIn("ali", "alice-pw").token()
+	bobs := g.signIn(`corp\BOB`, "bob-pw").token()
 	equal(t, decode[account](t, g.cli("account", "show", "bob@corp.example", "--json")).Login, `CORP\bob`)
 	becomes := func(token string, status int) {
 		testbed.Eventually(t, "the recheck has come round", func() bool { return g.get("/x", token).status == status })

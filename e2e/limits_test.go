@@ -11,7 +11,7 @@ import (
 
 func from(address string) []string { return []string{"X-Forwarded-For", address} }
 
-func TestGuessingOneAccount(t *testing.T) {
+func TestBruteForceOnOneAccount(t *testing.T) {
 	t.Parallel()
 	g := start(t, config{global: behindProxy, app: alice + bob + app})
 	token := g.aliceToken()
@@ -52,7 +52,7 @@ func TestGuessingOneAccount(t *testing.T) {
 	}
 }
 
-func TestGuessingFromOneAddress(t *testing.T) {
+func TestBruteForceFromOneAddress(t *testing.T) {
 	t.Parallel()
 	// No proxy is trusted, so the header changes nothing.
 	g := start(t, config{app: alice})

@@ -31,7 +31,9 @@ func TestAPIKeys(t *testing.T) {
 	eachStore(t, func(t *testing.T, store string) {
 		g := start(t, config{app: store + app})
 		g.cliWith("first password", "account", "add", "Ann", "--password-stdin", "--role", "a", "--role", "b")
-		whole, narrow, none := g.createKey("ann", "whole"), g.createKey("ann", "probe", "--role", "a", "--lifetime", "90d"), g.createKey("ann", "none", "--role", "")
+		whole := g.createKey("ann", "whole")
+		narrow := g.createKey("ann", "probe", "--role", "a", "--lifetime", "90d")
+		none := g.createKey("ann", "none", "--role", "")
 		equal(t, narrow, apiKey{digest(narrow.Token)[7:31], narrow.Token, "probe", "Ann", []string{"a"}, narrow.Expires, nil})
 		equal(t, whole.Expires == nil && time.Until(*narrow.Expires).Round(time.Hour) == 90*24*time.Hour, true)
 		equal(t, g.get("/x", narrow.Token).seen().identity(), map[string]string{"User": "Ann", "Type": "technician", "Method": "api_key", "Roles": "a"})

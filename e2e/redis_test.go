@@ -16,7 +16,8 @@ func (g *gateway) becomes(token string, status int) {
 }
 
 func TestGatewaysShareOneTruth(t *testing.T) {
-	cluster, kdc := testbed.StartRedisCluster(t, testbed.RedisOptions{TLS: true, Password: "redis-password"}), testbed.StartKDC(t)
+	cluster := testbed.StartRedisCluster(t, testbed.RedisOptions{TLS: true, Password: "redis-password"})
+	kdc := testbed.StartKDC(t)
 	c := config{
 		global: "storage file_system " + t.TempDir(), directive: "assertion backend\naccept token windows",
 		app: block("store redis "+strings.Join(cluster.URLs(), " "), "password redis-password", "ca "+cluster.Masters[0].CAFile, "prefix test") +
@@ -45,7 +46,8 @@ func TestGatewaysShareOneTruth(t *testing.T) {
 	a.cli("account", "disable", "job")
 	b.becomes(token, http.StatusUnauthorized)
 
-	both, client := []*gateway{a, b}, testbed.StartGSSClient(t, kdc.Kinit(t, "alice"), testbed.GSSNegotiate)
+	both := []*gateway{a, b}
+	client := testbed.StartGSSClient(t, kdc.Kinit(t, "alice"), testbed.GSSNegotiate)
 	ticket := negotiate(client.Begin(t))
 	equal(t, inParallel(10, func(i int) int { return both[i%2].get("/x", "", "Authorization", ticket).status }), map[int]int{200: 1, 401: 9})
 	equal(t, inParallel(30, func(i int) int { return both[i%2].signIn("bob", "wrong").status }), map[int]int{400: 10, 429: 20})

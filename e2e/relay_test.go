@@ -29,7 +29,8 @@ type alloy struct {
 
 func startAlloy(t *testing.T, secure bool) *alloy {
 	a := &alloy{backend: new(backend)}
-	if a.server = httptest.NewUnstartedServer(a); secure {
+	a.server = httptest.NewUnstartedServer(a)
+	if secure {
 		a.server.StartTLS()
 	} else {
 		a.server.Start()
@@ -60,7 +61,8 @@ func (a *alloy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func (a *alloy) signIn(w http.ResponseWriter, r *http.Request, idToken string) {
 	a.signIns.Add(1)
-	name, secret := r.PostFormValue("username")+r.PostFormValue("client_id"), r.PostFormValue("password")+r.PostFormValue("client_secret")
+	name := r.PostFormValue("username") + r.PostFormValue("client_id")
+	secret := r.PostFormValue("password") + r.PostFormValue("client_secret")
 	if a.stalled.Load() {
 		<-r.Context().Done()
 		return

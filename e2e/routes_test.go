@@ -137,7 +137,7 @@ func (p probe) send(t *testing.T, port int, host, token, backendPort string) err
 // Whatever the routes, a request without the right to a guarded backend arrives there
 // only under a public rule, or after a warning that names that backend. A backend counts
 // as guarded if it gets a genuine identity, or serves a site that starts with a guard.
-func TestNoWayRoundTheGuardGoesUnnamed(t *testing.T) {
+func TestEveryBypassIsWarnedOf(t *testing.T) {
 	rec, g := new(recorder), start(t, config{app: alice + bob})
 	writeFile(t, g.path("index.php"), "")
 	ports := routePorts{
@@ -176,7 +176,8 @@ func TestNoWayRoundTheGuardGoesUnnamed(t *testing.T) {
 						rt.Fatalf("%q by %s at %+v got no reply: %v\n%s", p.line, caller[0], door, err, caddyfile)
 					}
 					for _, a := range rec.take() {
-						user, included := a.header.Get("X-Gatehouse-User"), a.header.Get("Caddy-Templates-Include") != ""
+						user := a.header.Get("X-Gatehouse-User")
+						included := a.header.Get("Caddy-Templates-Include") != ""
 						// A subrequest has its page's headers, and a placeholder names no backend.
 						if (user == "Alice" || sealed) && !included && a.header.Get("X-By-Placeholder") == "" {
 							guarded[a.port] = true
@@ -196,7 +197,7 @@ func TestNoWayRoundTheGuardGoesUnnamed(t *testing.T) {
 		}
 		for port := range guarded {
 			named := slices.ContainsFunc(warnings, func(f verifiers.Finding) bool {
-				return strings.HasSuffix(f.Subject, ":"+port) || strings.HasSuffix(f.Subject, "X-Port}") && port == ports.a
+				return strings.HasSuffix(f.Subject, ":"+port) || (strings.HasSuffix(f.Subject, "X-Port}") && port == ports.a)
 			})
 			switch {
 			case breaches[port] != "" && !named:

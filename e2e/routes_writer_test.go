@@ -52,7 +52,8 @@ func (w *routeWriter) config() config {
 
 func (w *routeWriter) site(name string) string {
 	site, errorGuards := w.body(2)+lastResort, []string{"", w.guard("")}
-	if w.sealed[name] = w.oneIn(4); w.sealed[name] {
+	w.sealed[name] = w.oneIn(4)
+	if w.sealed[name] {
 		first := w.guard("")
 		if w.oneIn(2) {
 			first = "invoke " + w.name(w.pick("", "header A b")+"\n"+first)

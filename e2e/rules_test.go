@@ -224,7 +224,7 @@ func TestNoSpellingEscapesItsRule(t *testing.T) {
 			reached++
 			for name, read := range backends {
 				route := read(r.seen().URI)
-				if strings.HasPrefix(route, "/admin/") || route == "/keys" || usersKeys.MatchString(route) || caller == "" && route != "/health" && !strings.HasPrefix(route+"/", "/docs/") {
+				if strings.HasPrefix(route, "/admin/") || route == "/keys" || usersKeys.MatchString(route) || (caller == "" && route != "/health" && !strings.HasPrefix(route+"/", "/docs/")) {
 					t.Fatalf("%s passed as %s, which %s reads as %s", target, r.seen().URI, name, route)
 				}
 			}

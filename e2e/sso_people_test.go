@@ -9,7 +9,8 @@ func TestSSOAccountsFollowTheSubject(t *testing.T) {
 	t.Parallel()
 	i := startIssuer(t, "", "public")
 	g := start(t, config{app: annByEmail + i.block("audience web desktop", "enroll staff")})
-	staff, newcomer := payload{"groups": "staff"}, i.sign(payload{"sub": "2", "groups": "staff"})
+	staff := payload{"groups": "staff"}
+	newcomer := i.sign(payload{"sub": "2", "groups": "staff"})
 	token := g.exchange(i.sign()).token()
 	g.notExchanged(newcomer, "account unpin")
 	g.notExchanged(i.sign(payload{"sub": "2", "aud": "desktop"}), "account unpin")

@@ -70,7 +70,8 @@ func TestStockGit(t *testing.T) {
 
 func TestStockSkopeo(t *testing.T) {
 	t.Parallel()
-	registry, address := newStockClient(t, "docker-registry"), testbed.Address(testbed.Port(t))
+	registry := newStockClient(t, "docker-registry")
+	address := testbed.Address(testbed.Port(t))
 	registry.start("serve", writeFile(t, filepath.Join(registry.dir, "config.yml"),
 		fmt.Sprintf("version: 0.1\nstorage: {filesystem: {rootdirectory: %s}}\nhttp: {addr: %q}\n", registry.dir, address)))
 	testbed.Eventually(t, "the registry listens", func() bool { return testbed.Listening(address) })
@@ -78,7 +79,8 @@ func TestStockSkopeo(t *testing.T) {
 	withAndWithoutURL(t, address, func(t *testing.T, g *gateway, key string) {
 		skopeo := newStockClient(t, "skopeo")
 		host := fmt.Sprint("localhost:", g.port)
-		image, authFile := fmt.Sprintf("docker://%s/image%d:1", host, g.port), "--authfile="+filepath.Join(skopeo.dir, "auth.json")
+		image := fmt.Sprintf("docker://%s/image%d:1", host, g.port)
+		authFile := "--authfile=" + filepath.Join(skopeo.dir, "auth.json")
 		var layer bytes.Buffer
 		archive := tar.NewWriter(&layer)
 		must(t, archive.WriteHeader(&tar.Header{Name: "empty", Mode: 0o600}))

@@ -8,7 +8,8 @@ import (
 func TestStockTypeScriptMCPSDK(t *testing.T) {
 	t.Parallel()
 	const secret = "an-agent's-secret"
-	agent, server := block("application agent", "secret_hash "+digest(secret)), startMCPServer(t)
+	agent := block("application agent", "secret_hash "+digest(secret))
+	server := startMCPServer(t)
 	g := start(t, config{app: agent})
 	ofTheManual := strings.NewReplacer("https://agents.example.com", g.url, "localhost:9000", server).Replace(inside(t, "discovery.md", "agents.example.com"))
 	for _, site := range append(mcpSites(g, server), ofTheManual) {

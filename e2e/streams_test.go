@@ -165,7 +165,9 @@ func TestLosingAccessEndsStreams(t *testing.T) {
 			} {
 				token := g.signIn("ann", "first password").token()
 				// Nobody reads the download, so the gateway is stuck in a write.
-				socket, events, download := g.openSocket(token), g.openEvents(token), g.openStream("/download", token)
+				socket := g.openSocket(token)
+				events := g.openEvents(token)
+				download := g.openStream("/download", token)
 				unanswered := make(chan reply)
 				go func() {
 					r, _ := g.try("GET", "/hang", "", "Authorization", "bearer "+token)

@@ -39,7 +39,9 @@ if b" 101 " in head:
 
 func TestNoTunnelToARealH2CBackend(t *testing.T) {
 	t.Parallel()
-	python, port, unguarded := testbed.Python(t, "hypercorn, h2"), testbed.Port(t), testbed.Port(t)
+	python := testbed.Python(t, "hypercorn, h2")
+	port := testbed.Port(t)
+	unguarded := testbed.Port(t)
 	proxy := "reverse_proxy " + testbed.Address(port)
 	g := start(t, config{
 		site:  block("gatehouse", "public /api/health", "require /api/admin/* admin") + proxy,

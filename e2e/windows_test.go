@@ -31,7 +31,8 @@ func (g *gateway) curlNTLM(credentials string) reply {
 
 func TestKerberos(t *testing.T) {
 	t.Parallel()
-	kdc, foreign := testbed.StartKDC(t), testbed.StartRealm(t, "FOREIGN.TEST", "aes256-cts-hmac-sha1-96")
+	kdc := testbed.StartKDC(t)
+	foreign := testbed.StartRealm(t, "FOREIGN.TEST", "aes256-cts-hmac-sha1-96")
 	c := config{directive: "accept token windows", app: app + block("technician ali", "login alice@example.test") + block("domain EX", "realm example.test", "keytab "+kdc.Keytab)}
 	g := start(t, c)
 	g.awaitLog("max_header_size")
@@ -96,7 +97,8 @@ func TestActiveDirectory(t *testing.T) {
 			equal(t, []string{identity["User"], identity["Method"], identity["Roles"]}, []string{user, method, roles})
 		}
 
-		alices, token := dc.Kinit(t, "alice"), g.signIn("alice@ad.example.test", "Passw0rd-alice").token()
+		alices := dc.Kinit(t, "alice")
+		token := g.signIn("alice@ad.example.test", "Passw0rd-alice").token()
 		is(g.get("/x", token), "ali", "ldap", "helpdesk")
 		is(g.curlNegotiate(alices), "ali", "kerberos", "helpdesk")
 		is(g.curlNTLM(`AD\alice:Passw0rd-alice`), "ali", "ntlm", "helpdesk")

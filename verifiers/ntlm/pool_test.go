@@ -38,7 +38,7 @@ func scripted(t *testing.T, onAnswer string) script {
 	return script{open(t, program), program + ".pids"}
 }
 
-const vouch = `printf '%s\n' 'AF AD\alice'`
+const acceptAlice = `printf '%s\n' 'AF AD\alice'`
 
 // processes counts those ever started, and those that still exist, if only as zombies.
 func (s script) processes() (started, left int) {
@@ -84,7 +84,7 @@ func TestNewNeedsTheProgram(t *testing.T) {
 }
 
 func TestProcessesAreBoundedAndReused(t *testing.T) {
-	s := scripted(t, vouch)
+	s := scripted(t, acceptAlice)
 	s.pool.size, s.pool.grace = 4, time.Hour
 	var clients sync.WaitGroup
 	for i := range 100 {
@@ -103,7 +103,7 @@ func TestProcessesAreBoundedAndReused(t *testing.T) {
 }
 
 func TestOnlyTheOldestHandshakeIsDisplacedAndOnlyAfterItsGrace(t *testing.T) {
-	s := scripted(t, vouch)
+	s := scripted(t, acceptAlice)
 	s.pool.size, s.pool.grace = 2, time.Hour
 	expect(t, errors.Join(s.challenge(t.Context(), "old"), s.challenge(t.Context(), "young")), nil, "")
 	expect(t, s.challenge(briefly(t), "new"), verifiers.ErrUnavailable, "came free")
@@ -115,7 +115,7 @@ func TestOnlyTheOldestHandshakeIsDisplacedAndOnlyAfterItsGrace(t *testing.T) {
 }
 
 func TestAConnectionHoldsOneProcessUntilAbandoned(t *testing.T) {
-	s := scripted(t, vouch)
+	s := scripted(t, acceptAlice)
 	for range 3 {
 		expect(t, s.challenge(t.Context(), "conn"), nil, "")
 	}
@@ -129,7 +129,7 @@ func TestAConnectionHoldsOneProcessUntilAbandoned(t *testing.T) {
 }
 
 func TestProcessesAreBoundedInTime(t *testing.T) {
-	s := scripted(t, vouch)
+	s := scripted(t, acceptAlice)
 	s.pool.lifetime = 0
 	expect(t, errors.Join(s.challenge(t.Context(), "conn"), s.verify(t.Context(), "conn")), nil, "")
 	s.pool.idleTimeout = time.Millisecond
@@ -140,7 +140,7 @@ func TestProcessesAreBoundedInTime(t *testing.T) {
 }
 
 func TestAProcessThatDiedIdleIsReplaced(t *testing.T) {
-	s := scripted(t, vouch+"; exit")
+	s := scripted(t, acceptAlice+"; exit")
 	for range 2 {
 		expect(t, errors.Join(s.challenge(t.Context(), "conn"), s.verify(t.Context(), "conn")), nil, "")
 	}
@@ -159,7 +159,7 @@ func TestAFailureIsNotAWrongPassword(t *testing.T) {
 }
 
 func TestCloseDuringHandshakes(t *testing.T) {
-	s := scripted(t, vouch)
+	s := scripted(t, acceptAlice)
 	s.pool.size = 3
 	expect(t, s.challenge(t.Context(), "pending"), nil, "")
 	var clients sync.WaitGroup

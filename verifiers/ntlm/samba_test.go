@@ -193,7 +193,7 @@ func TestWithSamba(t *testing.T) {
 			expect(t, err, nil, "")
 			_, err = a.Verify(t.Context(), "hers", m)
 			expect(t, err, ErrNoHandshake, "")
-			ask(t, a, "hers", alice.Begin(t)) // on the process that has just vouched for her
+			ask(t, a, "hers", alice.Begin(t)) // on the process that has just authenticated her
 			_, err = a.Verify(t.Context(), "hers", m)
 			expect(t, err, verifiers.ErrRejected, "NT_STATUS")
 		})
