@@ -22,7 +22,7 @@ import (
 )
 
 var (
-	only      = flag.String("only", "", "run only these parts, comma-separated: proxy, guard, issue, size, sweep, flood, revoke")
+	only      = flag.String("only", "", "run only these parts, comma-separated: proxy, guard, issue, size, sweep, flood, revoke, accounts")
 	stored    = flag.Int("stored", 1_000_000, "how many tokens a full store has")
 	binary    = flag.String("binary", "", "measure this binary, and build none")
 	rounds    = flag.Int("rounds", 31, "issue, sweep and flood: how many turns of one second each side takes")
@@ -43,7 +43,7 @@ type part struct {
 
 var parts = []part{
 	{"proxy", (*lab).proxy}, {"guard", (*lab).goBenchmarks}, {"issue", (*lab).issue}, {"size", (*lab).size},
-	{"sweep", (*lab).sweep}, {"flood", (*lab).flood}, {"revoke", (*lab).revoke},
+	{"sweep", (*lab).sweep}, {"flood", (*lab).flood}, {"revoke", (*lab).revoke}, {"accounts", (*lab).accounts},
 }
 
 func main() {

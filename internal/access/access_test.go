@@ -207,7 +207,11 @@ func TestAnAccountIsMetOnceUnlessItIsMadeAgain(t *testing.T) {
 	f := newFixture(t)
 	started := f.clock.Now()
 	meet := func(uses *Uses, names ...string) time.Duration {
-		rig.Must(t, errors.Join(uses.Meet(t.Context(), names, f.clock.Now()), uses.Flush(t.Context(), f.clock.Now())))
+		all := accounts.Changes{Complete: true, Accounts: map[string]accounts.Account{}}
+		for _, name := range names {
+			all.Accounts[name] = accounts.Account{Name: name}
+		}
+		rig.Must(t, errors.Join(uses.RecordFirstSeen(t.Context(), all, f.clock.Now()), uses.Flush(t.Context(), f.clock.Now())))
 		times, err := uses.Times(t.Context(), []string{AccountMet("ann")})
 		rig.Must(t, err)
 		f.clock.Pass(time.Hour)

@@ -2,11 +2,14 @@ package access
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
@@ -26,7 +29,8 @@ type Uses struct {
 
 	mu     sync.Mutex
 	recent map[string]use
-	// known has the accounts that Meet was last given.
+
+	// known has the folded names of all accounts. Only RecordFirstSeen uses it.
 	known map[string]bool
 }
 
@@ -72,30 +76,40 @@ func (u *Uses) Note(key string, now time.Time) {
 	}
 }
 
-// Meet notes which of all accounts are new, so that none is blamed for the time before.
-func (u *Uses) Meet(ctx context.Context, names []string, now time.Time) error {
-	keys, known := make([]string, len(names)), make(map[string]bool, len(names))
-	for i, name := range names {
-		keys[i], known[name] = AccountMet(name), true
+// RecordFirstSeen stores when each account first appeared, so that `--unused` does not list a
+// new one. Its calls must not overlap, and the first must be given all accounts.
+func (u *Uses) RecordFirstSeen(ctx context.Context, changes accounts.Changes, now time.Time) error {
+	var newKeys []string
+	for name := range changes.Accounts {
+		if !u.known[name] {
+			newKeys = append(newKeys, AccountMet(name))
+		}
 	}
-	u.mu.Lock()
-	before := u.known
-	u.mu.Unlock()
-	var met []time.Time
-	if before == nil {
+	// At a start, only the store can tell which accounts are new. Later, an unknown account
+	// is new even if an earlier one of its name has left a time there.
+	firstSeen := make([]time.Time, len(newKeys))
+	if u.known == nil {
 		var err error
-		if met, err = u.Times(ctx, keys); err != nil {
+		firstSeen, err = u.Times(ctx, newKeys)
+		if err != nil {
 			return err
 		}
 	}
-	for i, name := range names {
-		if before == nil && met[i].IsZero() || before != nil && !before[name] {
-			u.Note(keys[i], now)
+	for i, key := range newKeys {
+		if firstSeen[i].IsZero() {
+			u.Note(key, now)
 		}
 	}
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.known = known
+
+	if changes.Complete {
+		u.known = make(map[string]bool, len(changes.Accounts))
+	}
+	for name := range changes.Accounts {
+		u.known[name] = true
+	}
+	for _, name := range changes.Removed {
+		delete(u.known, name)
+	}
 	return nil
 }
 
@@ -113,7 +127,9 @@ func (u *Uses) Flush(ctx context.Context, now time.Time) error {
 	u.mu.Unlock()
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(128) // writes that arrive together share a sync
-	for key, noted := range due {
+	// In key order, a B-tree writes few pages for the many marks of an import.
+	for _, key := range slices.Sorted(maps.Keys(due)) {
+		noted := due[key]
 		group.Go(func() error {
 			_, err := u.store.Mark(ctx, key, now, noted.at.Add(useMemory))
 			u.mu.Lock()

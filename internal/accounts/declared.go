@@ -32,6 +32,8 @@ type reconciled struct {
 	view      *view
 	revision  string
 	announced []string
+	// declaredNames has the folded names of the declared accounts' records at that revision.
+	declaredNames []string
 	// orphans has since when no gateway has announced each credential.
 	orphans map[string]time.Time
 	// orphaned names the accounts that lost such a credential.
@@ -165,9 +167,10 @@ func (r *Registry) planReconcile(ctx context.Context, c *commit) (reconciled, er
 	p.next.announced = slices.Sorted(slices.Values(announced))
 	if p.nothingChanged() {
 		p.next.awaitedPins = p.last.awaitedPins
+		p.next.declaredNames = p.last.declaredNames
 		return p.next, nil
 	}
-	records, err := r.records(ctx)
+	records, err := r.recordsToReconcile(ctx, p.next.view.Config, p.last, c.revision)
 	if err != nil {
 		return reconciled{}, err
 	}
@@ -195,6 +198,7 @@ func (p *reconcilePlan) update(c *commit, records map[string]Account) {
 	for name, old := range records {
 		if old.Declared {
 			updated[name] = p.updated(old)
+			p.next.declaredNames = append(p.next.declaredNames, name)
 		}
 	}
 	for _, a := range p.next.view.declared {

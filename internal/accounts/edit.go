@@ -146,6 +146,8 @@ type Tally struct {
 	// those that lost tokens.
 	Written   []Account `json:"-"`
 	SignedOut []string  `json:"-"`
+	// Replaced has the changed accounts as they were.
+	Replaced []Account `json:"-"`
 }
 
 // count reports whether a differs from old, which is zero for a new account.
@@ -158,6 +160,7 @@ func (t *Tally) count(old, a Account) bool {
 		return false
 	default:
 		t.Changed++
+		t.Replaced = append(t.Replaced, old)
 	}
 	t.Written = append(t.Written, a)
 	if len(Epochs(a)) < len(Epochs(old)) {

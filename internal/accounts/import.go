@@ -81,12 +81,13 @@ func (RowFaults) Unwrap() error { return ErrInvalid }
 // all rows or none. With faults found earlier it only looks for more.
 func (r *Registry) Import(ctx context.Context, rows []Row, earlier RowFaults, dryRun bool) (tally Tally, err error) {
 	err = r.transact(ctx, func(c *commit) error {
-		records, err := r.records(ctx)
+		config := r.Config()
+		records, err := r.recordsToImport(ctx, config, rows)
 		if err != nil {
 			return err
 		}
 		var faults RowFaults
-		tally, c.changes, faults = planImport(r.Config(), records, rows, r.now())
+		tally, c.changes, faults = planImport(config, records, rows, r.now())
 		faults = slices.Concat(earlier, faults)
 		if len(faults) > 0 {
 			slices.SortStableFunc(faults, func(a, b RowFault) int { return a.Row - b.Row })

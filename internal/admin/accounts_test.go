@@ -6,6 +6,7 @@ import (
 
 	"github.com/gatehouse/gatehouse/internal/signin/throttle"
 	"github.com/gatehouse/gatehouse/internal/testbed/rig"
+	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
 func (a *api) accountNames(query string) (names []string) {
@@ -94,4 +95,26 @@ func TestShowTellsOfLockOuts(t *testing.T) {
 	rig.Equal(t, lockOuts(), []throttle.LockOut{{Address: "2001:db8::/64", Until: until}})
 	a.clock.Pass(time.Hour)
 	rig.Equal(t, lockOuts(), nil)
+}
+
+func TestOneChangeReadsNoOtherAccounts(t *testing.T) {
+	a := newAPI(t)
+	rig.Must(t, a.SignIn.SurveyAccounts(t.Context()))
+	before := a.store.accountScans.Load()
+
+	ask[Account](a, "POST accounts", `{"name":"ann","email":"ann@example.com"}`)
+	ann, err := a.Registry.Get(t.Context(), "ann")
+	rig.Must(t, err)
+	rig.Must(t, a.Registry.Pin(t.Context(), ann, tokenstore.Pin{Provider: "okta", Issuer: "https://id.example", Claim: "sub", Subject: "1"}))
+	a.addKey("ann", "probe", "never")
+	ask[Imported](a, "POST import", "name,roles\nann,a\nbob,b\n")
+	ask[Unpinned](a, "DELETE accounts/ann/pins", "")
+	ask[Account](a, "PATCH accounts/ann", `{"disabled":true}`)
+	ask[Account](a, "DELETE accounts/ann", "")
+
+	// This is the work that is put off.
+	_, err = a.Registry.Reconcile(t.Context())
+	rig.Must(t, err)
+	rig.Must(t, a.SignIn.SurveyAccounts(t.Context()))
+	rig.Equal(t, a.store.accountScans.Load(), before)
 }

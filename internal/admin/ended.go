@@ -15,6 +15,14 @@ import (
 // A snapshot has accounts by folded name.
 type snapshot = map[string]accounts.Account
 
+func snapshotOf(list []accounts.Account) snapshot {
+	byName := make(snapshot, len(list))
+	for _, a := range list {
+		byName[accounts.Key(a)] = a
+	}
+	return byName
+}
+
 // endedKeysOf returns the keys that a change to one account has ended, given the account
 // as it was.
 func (c *call) endedKeysOf(before accounts.Account) []Token {

@@ -26,19 +26,17 @@ func (c *call) importAccounts() error {
 	if err != nil {
 		return err
 	}
-	before, err := c.Registry.List(c.ctx)
-	if err != nil {
-		return err
-	}
 	file := accountcsv.Read(data)
 	tally, err := c.Registry.Import(c.ctx, file.Rows, file.Faults, dryRun)
 	if err != nil {
 		return err
 	}
+	result := Imported{Tally: tally, IgnoredColumns: append([]string{}, file.Ignored...), Windows1252: file.Windows1252, DryRun: dryRun}
 	if !dryRun {
 		c.changedMany("import", tally)
+		result.EndedKeys = c.endedKeys(snapshotOf(tally.Replaced), snapshotOf(tally.Written))
 	}
-	return ok(c, Imported{tally, append([]string{}, file.Ignored...), file.Windows1252, dryRun, c.endedKeysOfAll(before)})
+	return ok(c, result)
 }
 
 func (c *call) changedMany(action string, tally accounts.Tally) {

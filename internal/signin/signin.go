@@ -61,7 +61,7 @@ type Service struct {
 
 	config atomic.Pointer[Config]
 	queue  atomic.Pointer[hashing.Queue]
-	decoys atomic.Pointer[decoys]
+	survey survey
 	// directoryTime is how long a directory lately took to refuse a password.
 	directoryTime atomic.Int64
 }
