@@ -16,6 +16,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/certmagic"
 	"go.uber.org/zap"
 
@@ -74,6 +75,7 @@ type App struct {
 	relays      bool
 	warnings    []verifiers.Finding
 	credentials map[string]*backend.Credential
+	backstops   map[*caddyhttp.Server]*backstop
 	proxiesSeen sync.Once
 	// shared is set, and started closed, by Start.
 	shared  atomic.Pointer[sharedGateway]
@@ -90,6 +92,7 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 func (app *App) Provision(ctx caddy.Context) error {
 	app.started, app.storage = make(chan struct{}), ctx.Storage()
 	app.ctx, app.credentials = ctx, map[string]*backend.Credential{}
+	app.backstops = map[*caddyhttp.Server]*backstop{}
 	if err := app.provisionStore(ctx); err != nil {
 		return fmt.Errorf("store: %w", err)
 	}

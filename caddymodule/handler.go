@@ -122,12 +122,13 @@ const passVar = "gatehouse.pass"
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	vars := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+	noteGuardReached(vars)
 	if h.cors != nil {
 		if w = h.cors.Wrap(w, r); w == nil {
 			return nil
 		}
 	}
-	vars := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
 	origin := guard.Origin{URL: r.URL}
 	origin.Address, _ = vars[caddyhttp.ClientIPVarKey].(string)
 	origin.Outer, _ = vars[passVar].(*guard.Pass)

@@ -117,6 +117,9 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 		if server.TrustedProxiesStrict == 0 {
 			h.warnOfProxies = func() { app.warnOfProxies(server) }
 		}
+		if h.ForwardAuth {
+			return app.installBackstop(ctx, server)
+		}
 	}
 	return nil
 }

@@ -30,6 +30,9 @@ func (app *App) inspectServers(ctx caddy.Context) []verifiers.Finding {
 	if !ok {
 		return nil
 	}
+	for _, b := range app.backstops {
+		b.restoreRoutes()
+	}
 	report := bypass.Walk(httpApp, policyOf)
 	for _, stop := range report.Stops {
 		if _, makesRequests := stop.Handler.(*templates.Templates); makesRequests {
@@ -38,8 +41,12 @@ func (app *App) inspectServers(ctx caddy.Context) []verifiers.Finding {
 	}
 	findings := slices.Concat(report.Findings, loggedAssertions(ctx, report.Stops))
 	for _, name := range slices.Sorted(maps.Keys(httpApp.Servers)) {
-		if server := httpApp.Servers[name]; len(report.Guards[server]) > 0 {
+		server := httpApp.Servers[name]
+		if len(report.Guards[server]) > 0 {
 			findings = append(findings, inspectServer(httpApp, server, report.Guards[server])...)
+		}
+		if b := app.backstops[server]; b != nil {
+			findings = append(findings, b.findings()...)
 		}
 	}
 	return findings
@@ -56,7 +63,7 @@ func policyOf(handler caddyhttp.MiddlewareHandler) (bypass.Policy, bool) {
 }
 
 func inspectServer(httpApp *caddyhttp.App, server *caddyhttp.Server, guards []caddyhttp.MiddlewareHandler) (findings []verifiers.Finding) {
-	subject := "server " + strings.Join(server.Listen, " ")
+	subject := serverSubject(server)
 	httpPort := uint(cmp.Or(httpApp.HTTPPort, caddyhttp.DefaultHTTPPort))
 	for _, listen := range server.Listen {
 		address, err := caddy.ParseNetworkAddress(listen)
@@ -76,6 +83,10 @@ func inspectServer(httpApp *caddyhttp.App, server *caddyhttp.Server, guards []ca
 			"add the global option `servers { max_header_size 128KiB }`"))
 	}
 	return findings
+}
+
+func serverSubject(server *caddyhttp.Server) string {
+	return "server " + strings.Join(server.Listen, " ")
 }
 
 func acceptsWindows(guard caddyhttp.MiddlewareHandler) bool {

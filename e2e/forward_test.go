@@ -34,8 +34,12 @@ func (g *gateway) inRecipe(text string) string {
 }
 
 func (g *gateway) startNginx(t *testing.T) *gateway {
+	return g.startNginxWith(t, example(t, "proxies.md", "nginx"))
+}
+
+func (g *gateway) startNginxWith(t *testing.T, recipe string) *gateway {
 	front := newGateway(t, config{})
-	recipe := strings.Replace(g.inRecipe(example(t, "proxies.md", "nginx")), "listen 80;", "listen "+testbed.Address(front.port)+";", 1)
+	recipe = strings.Replace(g.inRecipe(recipe), "listen 80;", "listen "+testbed.Address(front.port)+";", 1)
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
 		recipe += kind + "_temp_path " + kind + ";\n"
 	}

@@ -86,6 +86,7 @@ func (w *walker) findings() (findings []verifiers.Finding) {
 			}
 		}
 	}
+	findings = append(findings, w.unguardedTargets...)
 	slices.SortStableFunc(findings, func(a, b verifiers.Finding) int { return cmp.Compare(a.Subject, b.Subject) })
 	return findings
 }

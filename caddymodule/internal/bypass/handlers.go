@@ -14,6 +14,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/gatehouse/gatehouse/verifiers"
 )
 
 // partsChanged has those of Caddy's handlers that only change a request and pass it on.
@@ -94,6 +96,7 @@ func (w *walker) proxy(h *reverseproxy.Handler, at place, classes []class) []cla
 	asks := w.asksGuard(h, upstreams)
 	if asks {
 		passed = nil
+		w.noteUnguardedTargets(at, upstreams)
 	} else {
 		p, first := &proxy{at: at}, len(w.arrivals)
 		for _, c := range live {
@@ -130,6 +133,22 @@ func (w *walker) asksGuard(h *reverseproxy.Handler, upstreams []upstream) bool {
 	return slices.ContainsFunc(h.HandleResponse[success].Routes, copiesIdentity) || slices.ContainsFunc(w.askable, func(g *guard) bool {
 		return !g.asks && slices.ContainsFunc(upstreams, func(u upstream) bool { return u.servedBy(g.at.server, g.at.hosts) })
 	})
+}
+
+// noteUnguardedTargets warns of a forward_auth that is meant for Gatehouse, but asks a
+// server of this config which has no guard.
+func (w *walker) noteUnguardedTargets(at place, upstreams []upstream) {
+	for _, u := range upstreams {
+		isOurs := slices.ContainsFunc(w.servers, func(server *caddyhttp.Server) bool { return u.servedBy(server, w.sites[server]) })
+		hasGuard := slices.ContainsFunc(w.askable, func(g *guard) bool { return !g.asks && u.servedBy(g.at.server, w.sites[g.at.server]) })
+		if isOurs && !hasGuard {
+			w.unguardedTargets = append(w.unguardedTargets, verifiers.Finding{
+				Subject: "upstream " + u.name, Status: verifiers.Warning,
+				Detail: "is asked by the forward_auth at " + at.String() + ", but has no guard, so its 200 lets anybody through",
+				Remedy: "give that site `gatehouse { forward_auth }`, or correct the port",
+			})
+		}
+	}
 }
 
 func isSuccess(match *caddyhttp.ResponseMatcher) bool {

@@ -4,6 +4,8 @@ import (
 	"slices"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/gatehouse/gatehouse/verifiers"
 )
 
 // A guard is a gatehouse handler, or a forward_auth that asks one, at one place.
@@ -39,6 +41,8 @@ type walker struct {
 	catchers []*catcher
 	arrivals []arrival
 	stops    []Stop
+
+	unguardedTargets []verifiers.Finding
 }
 
 func newWalker(servers []*caddyhttp.Server, policy func(caddyhttp.MiddlewareHandler) (Policy, bool), askable []*guard) *walker {

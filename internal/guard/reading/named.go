@@ -35,6 +35,12 @@ func parseTarget(text string) (*url.URL, bool) {
 // IsQuestion reports whether a request names another.
 func IsQuestion(r *http.Request) bool { return len(values(r.Header, namedURLHeaders[:])) > 0 }
 
+// NamesTargetAndMethod reports whether a request is surely an auth request. Some load
+// balancers add a header with the target to ordinary requests, but none adds the method.
+func NamesTargetAndMethod(r *http.Request) bool {
+	return IsQuestion(r) && len(values(r.Header, namedMethodHeaders[:])) > 0
+}
+
 // BecomeNamed turns a question into the first of the requests that it names. Readings
 // with Named set has the others. A problem is worded for the administrator of the proxy.
 func BecomeNamed(r *http.Request) (problem string) {

@@ -2,8 +2,10 @@ package guard
 
 import (
 	"net/http"
+	"strings"
 
 	"github.com/gatehouse/gatehouse/internal/guard/reading"
+	"github.com/gatehouse/gatehouse/internal/reply"
 )
 
 // nginx drops the body of an answer, and every challenge but the first of a 401. These
@@ -13,12 +15,16 @@ const (
 	challengeHeader = "X-Gatehouse-Challenge"
 )
 
+// allowedHeader is "yes" in each answer that lets a request pass. The manual's recipes
+// require it, so that a 200 from anything but a guard is no yes.
+const allowedHeader = "X-Gatehouse-Allowed"
+
 // answerHeaders are in every yes, empty if need be, so that a proxy which copies them
 // overwrites a client's own.
 var answerHeaders = append(identityHeaders[:], onBehalfOfHeader, impersonationHeader, "Authorization")
 
-// Answer tells another proxy whether the request that it names may pass. The request is
-// changed in place into that one, so that matchers and placeholders see it.
+// Answer tells another proxy whether the original request may pass. The auth request is
+// changed in place into the original one, so that matchers and placeholders see that.
 func (g *Guard) Answer(w http.ResponseWriter, r *http.Request, origin Origin) *Pass {
 	refusals := &refusalWriter{ResponseWriter: w}
 	if problem := reading.BecomeNamed(r); problem != "" {
@@ -35,6 +41,10 @@ func (g *Guard) Answer(w http.ResponseWriter, r *http.Request, origin Origin) *P
 	for _, name := range answerHeaders {
 		header[name] = []string{r.Header.Get(name)}
 	}
+	for _, name := range g.Carriers.KeyHeaders {
+		header[name] = []string{r.Header.Get(name)} // empty, unless it is kept for the backend
+	}
+	header.Set(allowedHeader, "yes")
 	repeatChallenge(header, http.StatusOK)
 	header.Set("Cache-Control", "no-store")
 	header.Set("Content-Length", "0")
@@ -45,6 +55,16 @@ func (g *Guard) Answer(w http.ResponseWriter, r *http.Request, origin Origin) *P
 	return p
 }
 
+// RefuseUnanswered answers an auth request that Caddy's routes took to no guard.
+func RefuseUnanswered(w http.ResponseWriter, r *http.Request) {
+	refused := &refusal{
+		status: http.StatusServiceUnavailable,
+		text:   "The auth request reached no guard. Run `caddy gatehouse check` on the gateway.",
+	}
+	reply.SkipBody(w, r)
+	refused.write(&refusalWriter{ResponseWriter: w})
+}
+
 // sendHeader goes past writers that wait for a body, as that of encode does.
 func sendHeader(w http.ResponseWriter) error {
 	if wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter }); ok {
@@ -53,11 +73,14 @@ func sendHeader(w http.ResponseWriter) error {
 	return http.NewResponseController(w).Flush()
 }
 
-// repeatChallenge relies on an answer having two challenges at most, and only in a 401.
+// repeatChallenge repeats those that nginx drops: all but the first of a 401, and any other's.
 func repeatChallenge(header http.Header, status int) {
-	challenges := header.Values("WWW-Authenticate")
-	if len(challenges) > 1 || len(challenges) == 1 && status != http.StatusUnauthorized {
-		header.Set(challengeHeader, challenges[len(challenges)-1])
+	dropped := header.Values("WWW-Authenticate")
+	if status == http.StatusUnauthorized && len(dropped) > 0 {
+		dropped = dropped[1:]
+	}
+	if len(dropped) > 0 {
+		header.Set(challengeHeader, strings.Join(dropped, ", "))
 	}
 }
 
