@@ -20,6 +20,7 @@ import (
 	"github.com/caddyserver/certmagic"
 	"go.uber.org/zap"
 
+	"github.com/gatehouse/gatehouse/caddymodule/internal/routing"
 	"github.com/gatehouse/gatehouse/internal/assertion"
 	"github.com/gatehouse/gatehouse/internal/audit"
 	"github.com/gatehouse/gatehouse/internal/backend"
@@ -77,6 +78,8 @@ type App struct {
 	credentials map[string]*backend.Credential
 	backstops   map[*caddyhttp.Server]*backstop
 	proxiesSeen sync.Once
+	// directives has the config's handlers, once Start has inspected the routes.
+	directives []routing.Directive
 	// shared is set, and started closed, by Start.
 	shared  atomic.Pointer[sharedGateway]
 	started chan struct{}
@@ -143,6 +146,9 @@ func (app *App) provisionStore(ctx caddy.Context) error {
 // Start opens the store, or joins the config that has it open.
 func (app *App) Start() error {
 	app.inspect()
+	if err := app.ctx.GetMetricsRegistry().Register(newRuleCollector(app.directives)); err != nil {
+		return err
+	}
 	app.config.Checks = append(app.config.Checks, func(context.Context) []verifiers.Finding { return app.warnings })
 	shared, err := joinGateway(app.store)
 	if err != nil {

@@ -64,6 +64,7 @@ func parseDirective(helper httpcaddyfile.Helper) (*Handler, error) {
 		}),
 		line("impersonation off | roles <role>...", 1, 1<<16, h.parseImpersonation),
 		list("cors <origin>...", &h.CORS, checkOrigin),
+		list("identity_headers off | user|type|method|email|roles...", &h.IdentityHeaders),
 		line("assertion <audience> [bearer]", 1, 2, func(args []string) error {
 			if h.Assertion, h.AssertionBearer = args[0], len(args) == 2; h.AssertionBearer && args[1] != "bearer" {
 				return errUsage

@@ -2,7 +2,6 @@ package caddymodule
 
 import (
 	"net/http"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -18,7 +17,7 @@ func init() {
 
 // Handler answers the token endpoints, and guards every other request that
 // reaches it. It sets the placeholders {http.auth.user.id}, .type, .method,
-// .email, .roles and .on_behalf_of.
+// .email, .roles, .on_behalf_of, .token_id and .key_name.
 type Handler struct {
 	// Where the token endpoints are. Default: /api.
 	BasePath string `json:"base_path,omitempty"`
@@ -62,6 +61,10 @@ type Handler struct {
 	// and "https://*.example.com", or "*".
 	CORS []string `json:"cors,omitempty"`
 
+	// Which identity headers the backend gets: "off" alone, or any of "user", "type", "method",
+	// "email" and "roles". Default: all. Forged ones are always removed.
+	IdentityHeaders []string `json:"identity_headers,omitempty"`
+
 	// If set, the backend gets a signed assertion with this audience.
 	Assertion string `json:"assertion,omitempty"`
 
@@ -74,12 +77,15 @@ type Handler struct {
 	// How the gateway signs in to the backend for its callers. The first that fits counts.
 	BackendTokens []BackendToken `json:"backend_tokens,omitempty"`
 
-	// Answers another proxy's questions about its requests, and calls no next handler.
+	// Answers another proxy's auth requests, and calls no next handler.
 	ForwardAuth bool `json:"forward_auth,omitempty"`
 
 	cors      *guard.CORS
 	endpoints *grant.Endpoints
 	guard     *guard.Guard
+	rules     []writtenRule
+
+	hasAccessLog bool
 	// warnOfProxies is nil if the server is strict about them.
 	warnOfProxies func()
 }
@@ -117,59 +123,56 @@ func (*Handler) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "http.handlers.gatehouse", New: func() caddy.Module { return new(Handler) }}
 }
 
-// passVar is the request's variable for its pass, which inner guards and error routes read.
-const passVar = "gatehouse.pass"
-
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	vars := r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any)
+	vars := varsOf(r)
 	noteGuardReached(vars)
 	if h.cors != nil {
-		if w = h.cors.Wrap(w, r); w == nil {
-			return nil
+		w = h.cors.Wrap(w, r)
+		if w == nil {
+			return nil // it has answered a preflight
 		}
 	}
-	origin := guard.Origin{URL: r.URL}
-	origin.Address, _ = vars[caddyhttp.ClientIPVarKey].(string)
-	origin.Outer, _ = vars[passVar].(*guard.Pass)
 	if h.warnOfProxies != nil && vars[caddyhttp.TrustedProxyVarKey] == true {
 		h.warnOfProxies()
 	}
-	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
-		origin.URL = original.URL
-	}
-	// Some proxies ask at the client's own path, and would take the keys' 200 for a yes.
-	question := h.ForwardAuth && r.Method != http.MethodPost && reading.IsQuestion(r)
-	if !question && h.endpoints.Serve(w, r, origin.URL.Path, origin.Address) {
+	origin := originOf(r, vars)
+	if !h.isAuthRequest(r) && h.endpoints.Serve(w, r, origin.URL.Path, origin.Address) {
 		return nil
 	}
 	if h.ForwardAuth {
-		keepPass(r, vars, origin.Outer, h.guard.Answer(w, r, origin))
+		h.publishCaller(r, h.guard.Answer(w, r, origin))
 		return nil
 	}
 	pass, admitted := h.guard.Admit(w, r, origin)
-	if keepPass(r, vars, origin.Outer, pass); !admitted {
+	h.publishCaller(r, pass)
+	if !admitted {
 		return nil
 	}
 	return pass.Forward(r, next)
 }
 
-// keepPass has the placeholders tell of the innermost guard that knows the caller.
-func keepPass(r *http.Request, vars map[string]any, outer, pass *guard.Pass) {
-	if pass.Supersedes(outer) {
-		vars[passVar] = pass
+func originOf(r *http.Request, vars map[string]any) guard.Origin {
+	origin := guard.Origin{URL: r.URL}
+	origin.Address, _ = vars[caddyhttp.ClientIPVarKey].(string)
+	origin.Outer, _ = vars[passVar].(*guard.Pass)
+	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
+		origin.URL = original.URL
 	}
-	if outer != nil {
-		return
+	return origin
+}
+
+// isAuthRequest keeps a request from the endpoints. Some proxies send their auth request to the
+// client's own path, and would take the 200 of the keys or the metadata for a yes.
+func (h *Handler) isAuthRequest(r *http.Request) bool {
+	return h.ForwardAuth && r.Method != http.MethodPost && reading.IsQuestion(r)
+}
+
+func (h *Handler) publishCaller(r *http.Request, pass *guard.Pass) {
+	keepPass(r, pass)
+	if h.hasAccessLog {
+		logCredential(r, pass)
 	}
-	r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer).Map(func(key string) (any, bool) {
-		if name, ok := strings.CutPrefix(key, "http.auth.user."); ok {
-			if pass, ok := vars[passVar].(*guard.Pass); ok {
-				return pass.Placeholder(name)
-			}
-		}
-		return nil, false
-	})
 }
 
 // Interface guards

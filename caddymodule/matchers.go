@@ -6,7 +6,6 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
-	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -198,69 +197,6 @@ func (m headerMatcher) Must(r *http.Request, readings *reading.Readings) (bool, 
 		}
 	}
 	return m.otherMatcher.Must(r, readings)
-}
-
-// A pathMatcher is Caddy's, which ignores case and doubled slashes. That suits May. But
-// to many backends /HEALTH is not /health, so Must also holds a path to the pattern as
-// it is written.
-type pathMatcher struct {
-	// loose has the patterns in lower case, as Caddy's own provisioning would.
-	loose   caddyhttp.MatchPath
-	written []string
-}
-
-func newPathMatcher(raw json.RawMessage) (*pathMatcher, error) {
-	m := new(pathMatcher)
-	err := json.Unmarshal(raw, &m.written)
-	for _, pattern := range m.written {
-		if !strings.Contains(pattern, "{") {
-			pattern = strings.ToLower(pattern)
-		}
-		m.loose = append(m.loose, pattern)
-	}
-	return m, err
-}
-
-func (m *pathMatcher) May(r *http.Request, readings *reading.Readings) (bool, error) {
-	return withSomePath(r, readings, m.loose.MatchWithError)
-}
-
-func (m *pathMatcher) Must(r *http.Request, readings *reading.Readings) (bool, error) {
-	return withEach(r, &r.URL.Path, readings.Paths, true, func(r *http.Request) (bool, error) {
-		for i, pattern := range m.written {
-			if strings.Contains(pattern, "{") {
-				pattern = r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer).ReplaceAll(pattern, "")
-			}
-			if !matchesExactly(pattern, r.URL.Path) {
-				continue
-			} else if ok, err := m.loose[i : i+1].MatchWithError(r); ok || err != nil {
-				return ok, err
-			}
-		}
-		return false, nil
-	})
-}
-
-// matchesExactly reads a pattern as Caddy does, but minds case and every slash.
-func matchesExactly(pattern, decodedPath string) bool {
-	if strings.Contains(pattern, "%") {
-		pattern = strings.ReplaceAll(pattern, "%*", "*")
-		if decoded, err := url.PathUnescape(pattern); err == nil {
-			pattern = decoded
-		}
-	}
-	inner := strings.Trim(pattern, "*")
-	starts, ends := strings.HasPrefix(pattern, "*"), strings.HasSuffix(pattern, "*")
-	switch {
-	case strings.Contains(inner, "*") || !starts && !ends:
-		matches, _ := path.Match(pattern, decodedPath) // a malformed pattern matches nothing
-		return matches
-	case starts && ends:
-		return strings.Contains(decodedPath, inner)
-	case starts:
-		return strings.HasSuffix(decodedPath, inner)
-	}
-	return strings.HasPrefix(decodedPath, inner)
 }
 
 // A queryMatcher does not know what a query holds if Go cannot parse it. Caddy's

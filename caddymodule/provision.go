@@ -3,10 +3,8 @@ package caddymodule
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -73,6 +71,9 @@ func (h *Handler) check() error {
 	case h.Audience != "" && !h.accepted().Tokens:
 		return errors.New("audience is about the tokens that Gatehouse issues, so it needs `accept token`; a provider's have `resource`")
 	}
+	if _, err := h.withheldHeaders(); err != nil {
+		return err
+	}
 	if err := h.checkCarriers(); err != nil {
 		return err
 	}
@@ -103,6 +104,10 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 		return err
 	}
 	h.endpoints.Site = h.guard.Site
+	h.guard.Withheld, err = h.withheldHeaders()
+	if err != nil {
+		return err
+	}
 	if err := h.provisionCarriers(ctx, keyHeaders, origins); err != nil {
 		return err
 	}
@@ -114,6 +119,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	}
 	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok {
 		server.RegisterConnContext(guard.ConnContext)
+		h.hasAccessLog = server.Logs != nil
 		if server.TrustedProxiesStrict == 0 {
 			h.warnOfProxies = func() { app.warnOfProxies(server) }
 		}
@@ -158,51 +164,6 @@ func (h *Handler) provisionMetadata(app *App, url string) (err error) {
 	}
 	if h.endpoints.Metadata, err = grant.NewMetadata(offer); err == nil {
 		h.guard.Metadata = h.endpoints.Metadata.ResourceURL
-	}
-	return err
-}
-
-// connectionMatcher finds these two in a matcher set's JSON, also inside `not`.
-var connectionMatcher = regexp.MustCompile(`"(remote_ip|protocol)":`)
-
-func (h *Handler) provisionRules(ctx caddy.Context) (err error) {
-	load := func(setting string, sets ...caddy.ModuleMap) (matchers []guard.Matcher) {
-		for _, set := range sets {
-			matcher, loadErr := loadMatcherSet(ctx, set)
-			if text, _ := json.Marshal(set); h.ForwardAuth && connectionMatcher.Match(text) {
-				loadErr = errors.New("under forward_auth, remote_ip and protocol would tell of the proxy that asks; match on client_ip, or in that proxy")
-			}
-			if matchers = append(matchers, matcher); loadErr != nil && err == nil {
-				err = fmt.Errorf("%s: %w", setting, loadErr)
-			}
-		}
-		return matchers
-	}
-	rules := &h.guard.Rules
-	rules.Public, rules.AllowBackslash = load("public", h.Public...), load("allow_backslash", h.AllowBackslash...)
-	rules.KeepAuthorization, rules.Identify = load("keep_authorization", h.KeepAuthorization...), load("identify", h.Identify...)
-	for _, rule := range h.Require {
-		roles, err := accounts.CleanRoles(rule.Roles)
-		if err != nil {
-			return fmt.Errorf("require: %w", err)
-		} else if len(roles) == 0 {
-			return errors.New("require: a rule needs at least one role")
-		}
-		rules.Require = append(rules.Require, guard.Requirement{Matcher: load("require", rule.Match)[0], Roles: roles})
-	}
-	for _, limit := range h.RateLimits {
-		match, err := json.Marshal(limit.Match)
-		if err := cmp.Or(err, limit.check()); err != nil {
-			return err
-		}
-		rules.AddRate(load("rate_limit", limit.Match)[0], fmt.Sprintf("%q %q %s", h.guard.Audience, h.URL, match), limit.Count, time.Duration(limit.Window))
-	}
-	if policy := h.Impersonation; policy != nil && err == nil {
-		if policy.Off == (len(policy.Roles) > 0) {
-			return errors.New("impersonation: set either off or roles")
-		}
-		h.guard.Impersonation.Off = policy.Off
-		h.guard.Impersonation.Roles, err = accounts.CleanRoles(policy.Roles)
 	}
 	return err
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/gatehouse/gatehouse/caddymodule/internal/bypass"
+	"github.com/gatehouse/gatehouse/caddymodule/internal/routing"
 	"github.com/gatehouse/gatehouse/verifiers"
 )
 
@@ -33,13 +33,14 @@ func (app *App) inspectServers(ctx caddy.Context) []verifiers.Finding {
 	for _, b := range app.backstops {
 		b.restoreRoutes()
 	}
-	report := bypass.Walk(httpApp, policyOf)
+	report := routing.Walk(httpApp, policyOf)
+	app.directives = report.Directives
 	for _, stop := range report.Stops {
 		if _, makesRequests := stop.Handler.(*templates.Templates); makesRequests {
 			stop.Guard.(*Handler).guard.Subrequests = true
 		}
 	}
-	findings := slices.Concat(report.Findings, loggedAssertions(ctx, report.Stops))
+	findings := slices.Concat(report.Findings, ruleWarnings(report), loggedAssertions(ctx, report.Stops))
 	for _, name := range slices.Sorted(maps.Keys(httpApp.Servers)) {
 		server := httpApp.Servers[name]
 		if len(report.Guards[server]) > 0 {
@@ -52,14 +53,14 @@ func (app *App) inspectServers(ctx caddy.Context) []verifiers.Finding {
 	return findings
 }
 
-func policyOf(handler caddyhttp.MiddlewareHandler) (bypass.Policy, bool) {
+func policyOf(handler caddyhttp.MiddlewareHandler) (routing.Policy, bool) {
 	h, ok := handler.(*Handler)
 	if !ok {
-		return bypass.Policy{}, false
+		return routing.Policy{}, false
 	}
 	roles := len(h.Require) > 0
 	open := !roles && slices.ContainsFunc(h.Public, func(set caddy.ModuleMap) bool { return len(set) == 0 })
-	return bypass.Policy{Answers: h.ForwardAuth, Roles: roles, Open: open}, true
+	return routing.Policy{Answers: h.ForwardAuth, Roles: roles, Open: open}, true
 }
 
 func inspectServer(httpApp *caddyhttp.App, server *caddyhttp.Server, guards []caddyhttp.MiddlewareHandler) (findings []verifiers.Finding) {

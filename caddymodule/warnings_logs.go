@@ -13,14 +13,14 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/templates"
 	"go.uber.org/zap/zapcore"
 
-	"github.com/gatehouse/gatehouse/caddymodule/internal/bypass"
+	"github.com/gatehouse/gatehouse/caddymodule/internal/routing"
 	"github.com/gatehouse/gatehouse/internal/guard"
 	"github.com/gatehouse/gatehouse/verifiers"
 )
 
 // loggedAssertions names what would log the assertion's header in spite of
 // redactingCore, once for each audience and cause.
-func loggedAssertions(ctx caddy.Context, stops []bypass.Stop) (findings []verifiers.Finding) {
+func loggedAssertions(ctx caddy.Context, stops []routing.Stop) (findings []verifiers.Finding) {
 	reported := map[[2]string]bool{}
 	for _, stop := range stops {
 		h, ok := stop.Guard.(*Handler)
@@ -38,7 +38,7 @@ func loggedAssertions(ctx caddy.Context, stops []bypass.Stop) (findings []verifi
 	return findings
 }
 
-func logCauses(ctx caddy.Context, stop bypass.Stop) (causes []string) {
+func logCauses(ctx caddy.Context, stop routing.Stop) (causes []string) {
 	add := func(applies bool, cause string) {
 		if applies {
 			causes = append(causes, cause)

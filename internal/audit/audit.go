@@ -43,6 +43,9 @@ type Record struct {
 	Provider   string
 	OnBehalfOf string
 	Request    string
+	// Rule is the one that refused a request. Roles are those that its credential held, which may be
+	// fewer than the account's. They are written in each Forbidden record, even if there are none.
+	Rule, Roles string
 }
 
 // Fields calls add with the name and value of each field that is written.
@@ -51,9 +54,12 @@ func (r Record) Fields(add func(name, value string)) {
 	add("account", r.Account)
 	add("method", r.Method)
 	add("client_ip", r.Address)
+	if r.Event == Forbidden {
+		add("roles", r.Roles)
+	}
 	for _, field := range [...][2]string{
 		{"reason", r.Reason}, {"action", r.Action}, {"detail", r.Detail}, {"token_id", r.TokenID}, {"key_name", r.KeyName},
-		{"provider", r.Provider}, {"on_behalf_of", r.OnBehalfOf}, {"request", r.Request},
+		{"provider", r.Provider}, {"on_behalf_of", r.OnBehalfOf}, {"request", r.Request}, {"rule", r.Rule},
 	} {
 		if field[1] != "" {
 			add(field[0], field[1])

@@ -19,9 +19,9 @@ import (
 func TestAnyMixOfCarriers(t *testing.T) {
 	s := newSite(t)
 	s.Rules = Rules{
-		Public:            []Matcher{under("/public")},
-		KeepAuthorization: []Matcher{under("/public/keep")},
-		Identify:          []Matcher{under("/public/keep/who")},
+		Public:            rulesUnder("/public"),
+		KeepAuthorization: rulesUnder("/public/keep"),
+		Identify:          rulesUnder("/public/keep/who"),
 	}
 	tokens := map[string]string{"ann": bare(s.tokenOf("ann")), "bob": bare(s.tokenOf("bob")), "nobody": "gh1_" + strings.Repeat("x", 43)}
 	holder := rapid.SampledFrom([]string{"ann", "ann", "bob", "nobody"})

@@ -24,7 +24,7 @@ func (g *Guard) unauthorized(gate *Gate, code, text string) *refusal {
 		return r
 	}
 	windows := []string{"Negotiate"}
-	if gate.Prover.OffersNTLM() && !g.ForwardAuth {
+	if gate != nil && gate.Prover.OffersNTLM() && !g.ForwardAuth { // a dry run has no gate
 		windows = append(windows, "NTLM")
 	}
 	if g.putsBearerFirst() {

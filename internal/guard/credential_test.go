@@ -57,7 +57,7 @@ func TestBasicCarriesAToken(t *testing.T) {
 
 func TestAKeyHeaderCarriesATokenAndIsRemoved(t *testing.T) {
 	s := newCarrierSite(t)
-	s.Rules.Public = []Matcher{under("/public")}
+	s.Rules.Public = rulesUnder("/public")
 	ann := s.tokenOf("ann")
 	for user, o := range map[string]outcome{
 		"ann":         s.get("/x", "", apiKey, bare(ann)),
@@ -121,7 +121,7 @@ func TestAMisplacedKeyIsToldWhereToGo(t *testing.T) {
 
 func TestKeepAuthorizationForwardsNoTokenInAnyCarrier(t *testing.T) {
 	s := newCarrierSite(t)
-	s.Rules = Rules{Public: []Matcher{under("/")}, KeepAuthorization: []Matcher{under("/")}, Identify: []Matcher{under("/who")}}
+	s.Rules = Rules{Public: rulesUnder("/"), KeepAuthorization: rulesUnder("/"), Identify: rulesUnder("/who")}
 	ann := bare(s.tokenOf("ann"))
 	relayed := s.record(tokenstore.Token{Account: "ann", Backend: "https://a", Hash: sha256.Sum256([]byte("opaque"))})
 	rig.Must(t, s.store.PutTokens(t.Context(), []tokenstore.Token{relayed}))
@@ -157,7 +157,7 @@ func TestAnInnerGuardReadsItsOwnKeyHeader(t *testing.T) {
 	s.send(inner, first.request, first.pass).passes("bob", "")
 
 	// The outer guard's backend token is not the client's to keep.
-	inner.Rules = Rules{Public: []Matcher{under("/")}, KeepAuthorization: []Matcher{under("/")}}
+	inner.Rules = Rules{Public: rulesUnder("/"), KeepAuthorization: rulesUnder("/")}
 	first = s.get("/x", s.tokenOf("ann"), apiKey, "theirs")
 	s.send(inner, first.request, first.pass).passes("", "")
 }

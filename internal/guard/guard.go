@@ -23,12 +23,16 @@ type Guard struct {
 	Rules         Rules
 	Impersonation Impersonation
 	Carriers      Carriers
+	Withheld      WithheldHeaders
 	// CORS is nil if the directive lists no origin.
 	CORS *CORS
 	// ForwardAuth is set if its requests are those that another proxy asks about.
 	ForwardAuth bool
 	// Subrequests is set if a handler after it may make requests of its own.
 	Subrequests bool
+	// ShowCaller makes a pass's placeholders visible to the rules' matchers. It is called only
+	// if a rule has ReadsCaller.
+	ShowCaller func(*http.Request, *Pass)
 	// Metadata is the URL that challenges point to, if any.
 	Metadata string
 
@@ -86,7 +90,13 @@ func (g *Guard) Admit(w http.ResponseWriter, r *http.Request, origin Origin) (p 
 		origin.Address = "" // it is made up, or from a header that the client wrote
 	}
 	p = &Pass{guard: g, origin: origin, writer: writer{ResponseWriter: w}}
-	if refused := p.decide(r); refused != nil {
+	verdict, refused := p.decide(r)
+	verdict.countMatches()
+	if refused == nil {
+		refused = p.commit(r, verdict)
+	}
+	if refused != nil {
+		p.auditForbidden(r, refused)
 		g.refuse(w, r, refused)
 		return p, false
 	}
@@ -94,67 +104,104 @@ func (g *Guard) Admit(w http.ResponseWriter, r *http.Request, origin Origin) (p 
 	return p, true
 }
 
-// decide returns nil only for a request that is public or has a caller with access.
-func (p *Pass) decide(r *http.Request) *refusal {
-	verdict, refused := p.guard.Rules.judge(r, p.origin.URL, p.guard.ForwardAuth)
+// decide refuses every request but one that is public or has a caller with access. Apart from
+// authenticating the caller it changes nothing, so a dry run calls it too.
+func (p *Pass) decide(r *http.Request) (verdict, *refusal) {
+	g := p.guard
+	if g.Rules.readCaller {
+		g.ShowCaller(r, p) // nobody so far, so that each placeholder is empty and not unknown
+	}
+	verdict, refused := g.Rules.judge(r, p.origin.URL, g.ForwardAuth)
 	if refused != nil {
-		return refused
+		return verdict, refused
 	}
 	if refused := p.screenBackendSignIn(r); refused != nil {
-		return refused
+		return verdict, refused
 	}
-	if verdict.public && !verdict.identify && !verdict.keepAuthorization && len(verdict.limits) == 0 {
-		return nil // that much needs no store
+	if !verdict.needsGateway() {
+		return verdict, nil
 	}
-	var err error
-	if p.gate, err = p.guard.Gate(r.Context()); err != nil {
-		return later(err)
+	if err := p.openGate(r); err != nil {
+		return verdict, later(err)
+	}
+	if refused := p.authenticate(r, verdict); refused != nil {
+		return verdict, refused
+	}
+	if p.session == nil {
+		return verdict, nil // authenticate leaves only a public request without a session
+	}
+	refused = p.authorize(r, &verdict)
+	return verdict, refused
+}
+
+func (p *Pass) openGate(r *http.Request) (err error) {
+	if p.dryRun != nil {
+		return nil
+	}
+	p.gate, err = p.guard.Gate(r.Context())
+	if err != nil {
+		return err
 	}
 	p.now = p.gate.Now()
-
-	if refused := p.authenticate(r, verdict); refused != nil {
-		return refused
-	} else if p.session == nil {
-		return p.takeRate(r, verdict.limits)
-	}
-	if refused := p.authorize(r, verdict); refused != nil {
-		return refused
-	}
-	if refused := p.takeRate(r, verdict.limits); refused != nil {
-		return refused
-	}
-	if err := p.vouch(r); err != nil {
-		return later(err)
-	}
-	if p.gate.Checker.Uses.NoteSession(p.session, p.now); p.onBehalfOf != "" {
-		p.gate.Audit.Write(p.auditRecord(r, audit.Impersonation, ""))
-	}
 	return nil
 }
 
-// authorize holds a session to the checks that every way in must pass.
-func (p *Pass) authorize(r *http.Request, verdict verdict) (refused *refusal) {
+// authorize holds a session to the checks that every authentication method must pass.
+func (p *Pass) authorize(r *http.Request, verdict *verdict) (refused *refusal) {
 	g, session := p.guard, p.session
 	if !session.WorksAt(g.Site) {
 		p.session = nil
 		return p.wrongSite(session)
 	}
 	if session.Permit(p.origin.Address) != nil {
-		refused = forbidden(wrongAddress)
-	} else if lacksScope := p.checkScopes(); lacksScope != nil {
-		refused = lacksScope
-	} else if crossSite := p.checkCrossSite(r); crossSite != nil {
-		refused = crossSite
-	} else if p.onBehalfOf, refused = g.Impersonation.check(r, session); refused == nil {
-		refused = p.checkRoles(verdict.required)
+		return forbidden(wrongAddress)
 	}
-	if refused == nil && !verdict.public {
-		refused = p.chooseBackendToken()
+	if refused := p.checkScopes(); refused != nil {
+		return refused
 	}
-	if refused != nil && refused.status == http.StatusForbidden {
+	if refused := p.checkCrossSite(r); refused != nil {
+		return refused
+	}
+	p.onBehalfOf, refused = g.Impersonation.check(r, session)
+	if refused != nil {
+		return refused
+	}
+	if refused := p.judgeForCaller(r, verdict); refused != nil {
+		return refused
+	}
+	if refused := p.checkRoles(verdict.required); refused != nil {
+		return refused
+	}
+	if verdict.public {
+		return nil // the backend's own token is never spent on a public route
+	}
+	return p.chooseBackendToken()
+}
+
+// commit does what a request that may pass costs or leaves behind: it counts against the
+// rate limits, gets the backend's credentials, and is noted as a use of its account.
+func (p *Pass) commit(r *http.Request, verdict verdict) *refusal {
+	if refused := p.takeRate(r, verdict.limits); refused != nil {
+		return refused
+	}
+	if p.session == nil {
+		return nil
+	}
+	if err := p.vouch(r); err != nil {
+		return later(err)
+	}
+	p.gate.Checker.Uses.NoteSession(p.session, p.now)
+	if p.onBehalfOf != "" {
+		p.gate.Audit.Write(p.auditRecord(r, audit.Impersonation, ""))
+	}
+	return nil
+}
+
+// auditForbidden records a 403 for a caller who is known.
+func (p *Pass) auditForbidden(r *http.Request, refused *refusal) {
+	if refused.status == http.StatusForbidden && p.session != nil {
 		p.gate.Audit.Write(p.auditRecord(r, audit.Forbidden, refused.text))
 	}
-	return refused
 }
 
 // auditRecord is about a request that has a caller. The query may hold secrets.
@@ -165,6 +212,11 @@ func (p *Pass) auditRecord(r *http.Request, event audit.Event, reason string) au
 	}
 	if p.session != nil {
 		record.Account, record.Method = p.session.Name, p.session.Method
+		record.TokenID, record.KeyName = p.session.TokenID(), p.session.Token.Name
+		record.Roles = p.roles(p.session.Roles)
+	}
+	if p.unmet != nil {
+		record.Rule = p.unmet.Text
 	}
 	return record
 }

@@ -37,6 +37,17 @@ func (u under) Must(_ *http.Request, rs *reading.Readings) (bool, error) {
 	return !slices.ContainsFunc(rs.Paths, func(path string) bool { return !u.has(path) }), nil
 }
 
+func rulesUnder(prefixes ...string) (rules []*Rule) {
+	for _, prefix := range prefixes {
+		rules = append(rules, &Rule{Matcher: under(prefix), Text: prefix})
+	}
+	return rules
+}
+
+func (s *site) require(prefix string, roles ...string) {
+	s.Rules.AddRequire(&Rule{Matcher: under(prefix), Text: "require " + prefix, Roles: roles})
+}
+
 // A site is a guard with two accounts: ann, who is an admin, and bob.
 type site struct {
 	*Guard
@@ -162,7 +173,7 @@ func (o outcome) refused(status int, parts ...string) outcome {
 
 func TestRefusalsSayWhatRFC6750Asks(t *testing.T) {
 	s := newSite(t)
-	s.Rules.Require = []Requirement{{under("/admin"), []string{"admin"}}}
+	s.require("/admin", "admin")
 	s.get("/x", "").refused(401, `[Bearer realm="gatehouse"]`)
 	s.get("/x", "Bearer nonsense").refused(401, `error="invalid_token"`)
 	s.get("/x", s.tokenOf("ann"), "Authorization", "Bearer x").refused(400, `error="invalid_request"`)
@@ -181,8 +192,8 @@ func TestNoWayInSkipsACheck(t *testing.T) {
 	for _, way := range []string{"token", "key", "relayed", annsTicket, annsJWT} {
 		s := newSite(t)
 		s.Accept, s.Backend, s.BackendTokens = Accept{Tokens: true, Windows: true, SSO: true}, "https://backend", []BackendToken{{Source: &source{}}}
-		s.Rules.Require = []Requirement{{under("/owner"), []string{"owner"}}}
-		s.Rules.AddRate(under("/limited"), "", 1, time.Minute)
+		s.require("/owner", "owner")
+		s.Rules.AddRate(&Rule{Matcher: under("/limited")}, "", 1, time.Minute)
 		s.Impersonation.Off = true
 		switch way {
 		case "token":
@@ -222,7 +233,7 @@ func TestAudiencesAndBackendsKeepTokensApart(t *testing.T) {
 
 func TestPublicRoutes(t *testing.T) {
 	s := newSite(t)
-	s.Rules = Rules{Public: []Matcher{under("/p")}, KeepAuthorization: []Matcher{under("/p/keep"), under("/p/both")}, Identify: []Matcher{under("/p/who"), under("/p/both")}}
+	s.Rules = Rules{Public: rulesUnder("/p"), KeepAuthorization: rulesUnder("/p/keep", "/p/both"), Identify: rulesUnder("/p/who", "/p/both")}
 	ann, dead := s.tokenOf("ann"), "Bearer gh1_"+strings.Repeat("a", 43)
 	const foreign = "Token abc"
 	for _, header := range []string{"", ann, dead, foreign} {
@@ -252,7 +263,8 @@ func TestPublicRoutes(t *testing.T) {
 
 func TestBackslashIsDataOnlyWhereAllowed(t *testing.T) {
 	s := newSite(t)
-	s.Rules = Rules{AllowBackslash: []Matcher{under("/users/")}, Require: []Requirement{{under("/users/admin/"), []string{"admin"}}}}
+	s.Rules = Rules{AllowBackslash: rulesUnder("/users/")}
+	s.require("/users/admin/", "admin")
 	bob := s.tokenOf("bob")
 	s.get("/users/CORP%5Cann", bob).passes("bob", "")
 	s.get("/users/admin%5Cx", bob).refused(403)
@@ -263,7 +275,8 @@ func TestBackslashIsDataOnlyWhereAllowed(t *testing.T) {
 
 func TestOtherProxiesNamesAreReadingsForRequire(t *testing.T) {
 	s := newSite(t)
-	s.Rules = Rules{Public: []Matcher{under("/health")}, Require: []Requirement{{under("/admin/"), []string{"admin"}}}}
+	s.Rules = Rules{Public: rulesUnder("/health")}
+	s.require("/admin/", "admin")
 	bob := s.tokenOf("bob")
 	for _, header := range []string{"X-Forwarded-Uri", "X-Original-Uri", "X-Original-Url", "X-Envoy-Original-Path"} {
 		for _, value := range []string{"/admin/x", "https://x/ADMIN;a/x", "/a/../admin/x", "%"} {
@@ -275,7 +288,8 @@ func TestOtherProxiesNamesAreReadingsForRequire(t *testing.T) {
 
 func TestImpersonation(t *testing.T) {
 	s := newSite(t)
-	s.Rules.Require = []Requirement{{under("/admin"), []string{"admin"}}, {under("/portal"), []string{"self-service"}}}
+	s.require("/admin", "admin")
+	s.require("/portal", "self-service")
 	ann, narrowed := s.tokenOf("ann"), s.issue(tokenstore.Token{Account: "ann", Narrowed: true, Roles: []string{"helpdesk"}})
 	for _, spelled := range []string{guid, strings.ToLower(guid), "{" + strings.ToLower(guid) + "}"} {
 		got := s.get("/portal", ann, impersonationHeader, spelled, "Connection", impersonationHeader).passes("ann", "").arrived
@@ -299,9 +313,9 @@ func TestImpersonation(t *testing.T) {
 
 func TestRateLimits(t *testing.T) {
 	s := newSite(t)
-	s.Rules.Public = []Matcher{under("/p")}
-	s.Rules.AddRate(under("/"), "all", 3, time.Hour)
-	s.Rules.AddRate(under("/search"), "search", 1, time.Minute)
+	s.Rules.Public = rulesUnder("/p")
+	s.Rules.AddRate(&Rule{Matcher: under("/")}, "all", 3, time.Hour)
+	s.Rules.AddRate(&Rule{Matcher: under("/search")}, "search", 1, time.Minute)
 	header := s.get("/search", s.tokenOf("ann")).passes("ann", "").Header()
 	rig.Equal(t, header.Get("RateLimit-Policy"), `"3-in-3600s";q=3;w=3600, "1-in-60s";q=1;w=60`)
 	rig.Equal(t, header.Get("RateLimit"), `"3-in-3600s";r=2;t=3600, "1-in-60s";r=0;t=60`)
@@ -352,7 +366,7 @@ func TestTheFirstBackendTokenThatFitsTheCallerServes(t *testing.T) {
 func TestASecondGuardTakesTheCallerAsTheyStandNow(t *testing.T) {
 	s := newSite(t)
 	s.BackendTokens = []BackendToken{{Source: &source{token: "Bearer backend"}}}
-	s.Rules.AddRate(under("/"), "", 100, time.Minute)
+	s.Rules.AddRate(&Rule{Matcher: under("/")}, "", 100, time.Minute)
 	again := func(inner *Guard) outcome {
 		first := s.get("/x", s.tokenOf("ann")).passes("ann", "Bearer backend")
 		return s.send(inner, first.request, first.pass)
@@ -360,7 +374,7 @@ func TestASecondGuardTakesTheCallerAsTheyStandNow(t *testing.T) {
 	again(s.newGuard()).passes("ann", "")
 	rig.Equal(t, again(s.Guard).passes("ann", "Bearer backend").Header().Get("RateLimit"), "") // it was counted already
 	inner := s.newGuard()
-	inner.Rules = Rules{Public: []Matcher{under("/")}, KeepAuthorization: []Matcher{under("/")}}
+	inner.Rules = Rules{Public: rulesUnder("/"), KeepAuthorization: rulesUnder("/")}
 	again(inner).passes("", "")
 	inner.Rules, inner.Audience = Rules{}, "other"
 	again(inner).refused(401)
@@ -371,7 +385,7 @@ func TestASecondGuardTakesTheCallerAsTheyStandNow(t *testing.T) {
 	acting.request.Header.Del(impersonationHeader)
 	rig.Equal(t, s.send(s.newGuard(), acting.request, acting.pass).arrived.Get("X-Gatehouse-Roles"), selfService)
 
-	s.Rules.AddRate(under("/once"), "", 1, time.Minute)
+	s.Rules.AddRate(&Rule{Matcher: under("/once")}, "", 1, time.Minute)
 	s.get("/once", s.tokenOf("ann"))
 	limited := s.get("/once", s.tokenOf("ann")).refused(429)
 	s.send(s.Guard, limited.request, limited.pass).refused(429)

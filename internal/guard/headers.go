@@ -15,6 +15,12 @@ const (
 
 var identityHeaders = [...]string{"X-Gatehouse-User", "X-Gatehouse-Type", "X-Gatehouse-Method", "X-Gatehouse-Email", "X-Gatehouse-Roles", AssertionHeader}
 
+// OptionalHeaders has the words by which a directive chooses among the first of identityHeaders.
+var OptionalHeaders = [...]string{"user", "type", "method", "email", "roles"}
+
+// WithheldHeaders says which of identityHeaders the backend does not get. The zero value sends all.
+type WithheldHeaders [len(identityHeaders)]bool
+
 // isReserved reports whether a backend could take a header for one that only the gateway may set.
 func isReserved(name string) bool {
 	return hasPrefixLoosely(name, "x-gatehouse-") || equalsLoosely(name, "impersonating-user-id") || equalsLoosely(name, "authorization")
@@ -80,7 +86,9 @@ func (p *Pass) setIdentity(r *http.Request) {
 	facts := &p.session.Headers
 	values := [len(identityHeaders)]string{facts.Name, string(facts.Type), facts.Method, facts.Email, p.roles(facts.Roles), p.assertion}
 	for i, name := range identityHeaders {
-		p.setHeader(r, name, i, values[i])
+		if !p.guard.Withheld[i] {
+			p.setHeader(r, name, i, values[i])
+		}
 	}
 	if p.onBehalfOf != "" {
 		r.Header.Set(onBehalfOfHeader, p.onBehalfOf)

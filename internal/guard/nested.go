@@ -69,7 +69,7 @@ func (p *Pass) carryOver(r *http.Request, outer *Pass) *refusal {
 	if !p.guard.Accept.Admits(outer.session.Method) {
 		return p.guard.unauthorized(p.gate, "", signInFirst)
 	}
-	session, err := p.gate.Checker.Recheck(r.Context(), outer.session, p.now)
+	session, err := p.recheck(r, outer.session)
 	if err != nil {
 		return p.refusalFor(err)
 	}
@@ -82,4 +82,11 @@ func (p *Pass) carryOver(r *http.Request, outer *Pass) *refusal {
 	p.relayed = outer.relayed
 	p.origin.Address = outer.origin.Address
 	return nil
+}
+
+func (p *Pass) recheck(r *http.Request, session *access.Session) (*access.Session, error) {
+	if p.dryRun != nil {
+		return session, nil
+	}
+	return p.gate.Checker.Recheck(r.Context(), session, p.now)
 }

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/gatehouse/gatehouse/internal/access"
-	"github.com/gatehouse/gatehouse/internal/audit"
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
@@ -25,7 +24,14 @@ type Pass struct {
 	// session is nil for an anonymous request.
 	session    *access.Session
 	onBehalfOf string
-	counted    []tokenstore.RateLimit
+	// showOwnRoles is set while the rules are held against an impersonating caller's own roles.
+	showOwnRoles bool
+	// unmet is the require rule that refused the request, if one did.
+	unmet *Rule
+	// counted has the rate limits that the request has been counted against.
+	counted []tokenstore.RateLimit
+	// dryRun is nil for a real request.
+	dryRun *DryRun
 
 	// carrier is where the caller's credential was. outerCORS is the list of origins of
 	// the outer guard that read it, if one did.
@@ -52,11 +58,14 @@ func (p *Pass) Supersedes(outer *Pass) bool {
 
 // roles returns those under which the request goes on.
 func (p *Pass) roles(own string) string {
-	if p.onBehalfOf != "" {
+	if p.onBehalfOf != "" && !p.showOwnRoles {
 		return selfService
 	}
 	return own
 }
+
+// PlaceholderNames are the names that Placeholder knows.
+var PlaceholderNames = []string{"id", "type", "method", "email", "roles", "on_behalf_of", "token_id", "key_name"}
 
 // Placeholder returns a fact about the caller by its name under http.auth.user. Each is
 // empty for an anonymous request, or Caddy would pass its name on as the value.
@@ -78,6 +87,16 @@ func (p *Pass) Placeholder(name string) (string, bool) {
 		return p.roles(facts.Roles), true
 	case "on_behalf_of":
 		return p.onBehalfOf, true
+	case "token_id":
+		if p.session == nil {
+			return "", true
+		}
+		return p.session.TokenID(), true
+	case "key_name":
+		if p.session == nil {
+			return "", true
+		}
+		return p.session.Token.Name, true
 	}
 	return "", false
 }
@@ -93,7 +112,8 @@ func (p *Pass) count() {
 // Forward hands the request on, and ends it if its caller loses access meanwhile.
 func (p *Pass) Forward(r *http.Request, next Next) error {
 	w := &p.writer
-	if p.count(); p.session == nil {
+	p.count()
+	if p.session == nil {
 		return next.ServeHTTP(w.ResponseWriter, r)
 	}
 	w.conn = ownConn(r)
@@ -120,9 +140,7 @@ func (p *Pass) Forward(r *http.Request, next Next) error {
 		w.Header().Set("Connection", "close") // End has spoilt it
 	}
 	refused := p.refusalFor(*cause)
-	if refused.status == http.StatusForbidden {
-		p.gate.Audit.Write(p.auditRecord(r, audit.Forbidden, refused.text))
-	}
+	p.auditForbidden(r, refused)
 	refused.write(w.ResponseWriter)
 	return nil
 }

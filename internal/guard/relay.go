@@ -30,6 +30,9 @@ const maxHeaderParts = 64
 // holdsRelayedToken reports whether an Authorization header has a token that a relay handed
 // out, live or revoked. Such a token has no known form, so the store is asked.
 func (p *Pass) holdsRelayedToken(r *http.Request, header string) (bool, error) {
+	if p.dryRun != nil {
+		return false, nil // it has no store to ask
+	}
 	scheme, token := access.Credentials(header)
 	configHasRelay := p.guard.ConfigHasRelay != nil && p.guard.ConfigHasRelay()
 	// Another gateway on the same store may have a relay, so a bearer token is always looked up.

@@ -14,7 +14,7 @@ import (
 
 func TestTheBackendsTokenEndpointIsNotProxied(t *testing.T) {
 	s := newSite(t)
-	s.Rules.Public = []Matcher{under("/")}
+	s.Rules.Public = rulesUnder("/")
 	s.get("/api/token;x", "").passes("", "")
 	s.BackendSignInPaths = []string{"/api/token"}
 	s.get("/api/token;x", "").refused(400, "for a sign-in")
@@ -24,7 +24,7 @@ func TestTheBackendsTokenEndpointIsNotProxied(t *testing.T) {
 
 func TestARevokedRelayedTokenIsNotKeptInAnyForm(t *testing.T) {
 	s := newSite(t)
-	s.Rules.Public = []Matcher{under("/")}
+	s.Rules.Public = rulesUnder("/")
 	s.Rules.KeepAuthorization = s.Rules.Public
 	s.ConfigHasRelay = func() bool { return true }
 	id, _ := access.IDOf("re/layed==")

@@ -111,7 +111,7 @@ func TestATicketCannotBeAlteredOrUsedAsAToken(t *testing.T) {
 
 func TestATicketPassesTheChecksOfItsToken(t *testing.T) {
 	s := newCarrierSite(t)
-	s.Rules.Require = []Requirement{{Matcher: under("/admin"), Roles: []string{"admin"}}}
+	s.require("/admin", "admin")
 	narrowed := s.issue(tokenstore.Token{Account: "ann", Narrowed: true, Roles: []string{"helpdesk"}})
 	s.get(s.ticketed(narrowed, "/admin"), "").refused(403, "role admin")
 
@@ -157,7 +157,7 @@ func TestAnAccountsTicketsAreBounded(t *testing.T) {
 
 func TestATicketIsRemovedFromTheQuery(t *testing.T) {
 	s := newCarrierSite(t)
-	s.Rules.Public = []Matcher{under("/public")}
+	s.Rules.Public = rulesUnder("/public")
 	ann := s.tokenOf("ann")
 	for path, user := range map[string]string{"/x": "ann", "/public": ""} {
 		r := s.get(path+"?b=%41+&gatehouse_ticket="+s.ticket(ann, path)+"&a", "").passes(user, "").request

@@ -1,4 +1,4 @@
-package bypass
+package routing
 
 import (
 	"encoding/json"
@@ -23,6 +23,8 @@ type place struct {
 	server *caddyhttp.Server
 	hosts  []string
 	steps  []string
+	// innermostHosts are those of the last host matcher on the way.
+	innermostHosts []string
 }
 
 func (p place) String() string {
@@ -42,6 +44,11 @@ func (p place) in(step string) place {
 func (p place) under(sets []caddyhttp.MatcherSet) place {
 	if len(sets) == 0 {
 		return p
+	}
+	for _, matcher := range sets[0] {
+		if hosts, ok := matcher.(*caddyhttp.MatchHost); ok {
+			p.innermostHosts = *hosts
+		}
 	}
 	if len(p.hosts) == 0 && len(sets) == 1 && len(sets[0]) == 1 && (len(p.steps) == 0 || slices.Equal(p.steps, []string{errorsStep})) {
 		if hosts, ok := sets[0][0].(*caddyhttp.MatchHost); ok {

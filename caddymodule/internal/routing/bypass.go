@@ -1,7 +1,7 @@
-// Package bypass finds the routes by which a request can reach a guarded upstream
-// and miss the guard. It follows classes of requests through the provisioned routes
-// as Caddy would follow one, and runs no handler or matcher.
-package bypass
+// Package routing follows requests through Caddy's provisioned routes. Walk follows all at once,
+// in classes, to find the routes that reach a guarded upstream and miss the guard; it runs no
+// handler or matcher. Follow takes one request through the real matchers, for `explain`.
+package routing
 
 import (
 	"cmp"
@@ -21,12 +21,18 @@ type Policy struct {
 	Roles, Open bool
 }
 
+// A PolicyFunc tells guards from other handlers.
+type PolicyFunc func(caddyhttp.MiddlewareHandler) (policy Policy, isGuard bool)
+
 // A Report is what a walk found, in an order that depends on the config alone.
 type Report struct {
 	Findings []verifiers.Finding
 	// Guards has the guards of each server that has any.
-	Guards map[*caddyhttp.Server][]caddyhttp.MiddlewareHandler
-	Stops  []Stop
+	Guards     map[*caddyhttp.Server][]caddyhttp.MiddlewareHandler
+	Directives []Directive
+	Stops      []Stop
+	// Placeholders has the names of those that `map` handlers define.
+	Placeholders []string
 }
 
 // A Stop is a handler that sees requests with the headers that a guard gave them.
@@ -40,9 +46,8 @@ type Stop struct {
 	Loops bool
 }
 
-// Walk inspects an app whose handlers are provisioned. policy tells guards from
-// other handlers.
-func Walk(app *caddyhttp.App, policy func(caddyhttp.MiddlewareHandler) (Policy, bool)) Report {
+// Walk inspects an app whose handlers are provisioned.
+func Walk(app *caddyhttp.App, policy PolicyFunc) Report {
 	var servers []*caddyhttp.Server
 	for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
 		servers = append(servers, app.Servers[name])
@@ -54,6 +59,7 @@ func Walk(app *caddyhttp.App, policy func(caddyhttp.MiddlewareHandler) (Policy, 
 	w.walk([]class{{}})
 
 	report := Report{Findings: w.findings(), Guards: map[*caddyhttp.Server][]caddyhttp.MiddlewareHandler{}, Stops: w.stops}
+	report.Directives, report.Placeholders = w.directives(), w.placeholders
 	for _, g := range census.guards {
 		report.Guards[g.at.server] = append(report.Guards[g.at.server], g.handler)
 	}

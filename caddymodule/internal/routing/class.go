@@ -1,4 +1,4 @@
-package bypass
+package routing
 
 import "slices"
 
@@ -28,6 +28,8 @@ type standing struct {
 	outrun, owed *guard
 	wasProtected bool
 
+	// rewritten means that their path may differ from the one that the client sent.
+	rewritten bool
 	// skipped is a guard that they missed through a clash of group names.
 	skipped *guard
 	// answered is set on requests that a proxy has answered. They are followed further

@@ -1,4 +1,4 @@
-package bypass
+package routing
 
 import (
 	"cmp"
@@ -12,6 +12,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/fileserver"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/intercept"
+	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 
@@ -60,6 +61,8 @@ func (w *walker) handler(h caddyhttp.MiddlewareHandler, at place, classes []clas
 		return w.rewrite(h, classes)
 	case *headers.Handler:
 		return forget(classes, changedBy(h.Request))
+	case *maphandler.Handler:
+		w.placeholders = append(w.placeholders, h.Destinations...) // Caddy has taken their braces off
 	case *caddyhttp.StaticResponse:
 		status := h.StatusCode.String()
 		return w.serve(classes, status == "103" || placeholder.MatchString(status))
@@ -183,6 +186,9 @@ func (w *walker) rewrite(h *rewrite.Rewrite, classes []class) []class {
 		changed |= queryPart
 	}
 	classes = forget(classes, changed)
+	if changed&pathPart != 0 {
+		classes = each(classes, func(c *class) { c.rewritten = true })
+	}
 	if _, rest := pathStem(target); !edits && rest == "" && strings.HasPrefix(target, "/") && !strings.Contains(target, "#") && caddyhttp.CleanPath(target, true) == target {
 		classes = learn(classes, fact{w.tests.of(&caddyhttp.MatchPath{strings.ToLower(target)}), true})
 	}

@@ -1,4 +1,4 @@
-package bypass
+package routing
 
 import (
 	"slices"
@@ -17,6 +17,8 @@ type guard struct {
 	asks bool
 	// busy means that something serves the requests that it lets through.
 	busy bool
+	// classes are the requests that come to it.
+	classes []class
 }
 
 // A catcher is routes that take over from the handlers further in, once those have
@@ -32,7 +34,7 @@ type catcher struct {
 type walker struct {
 	servers []*caddyhttp.Server
 	sites   map[*caddyhttp.Server][]string
-	policy  func(caddyhttp.MiddlewareHandler) (Policy, bool)
+	policy  PolicyFunc
 	// askable has all guards of the config, and guards those that were met so far.
 	askable, guards []*guard
 
@@ -42,10 +44,11 @@ type walker struct {
 	arrivals []arrival
 	stops    []Stop
 
+	placeholders     []string
 	unguardedTargets []verifiers.Finding
 }
 
-func newWalker(servers []*caddyhttp.Server, policy func(caddyhttp.MiddlewareHandler) (Policy, bool), askable []*guard) *walker {
+func newWalker(servers []*caddyhttp.Server, policy PolicyFunc, askable []*guard) *walker {
 	w := &walker{servers: servers, sites: map[*caddyhttp.Server][]string{}, policy: policy, askable: askable, tests: tests{}}
 	for _, server := range servers {
 		for _, route := range server.Routes {
@@ -164,6 +167,7 @@ func (w *walker) guard(g *guard, classes []class) (passed []class) {
 			}
 			continue
 		}
+		g.classes = append(g.classes, c)
 		if c.guard != nil {
 			c.guard.busy = true
 		}
