@@ -110,6 +110,7 @@ func (app *App) Provision(ctx caddy.Context) error {
 	app.config = &gateway.Config{
 		Keys:   assertion.NewKeys(app.storage, time.Now),
 		Logger: ctx.Logger(),
+		Tracer: app.trace,
 		Audit: audit.Sink{Logger: ctx.Logger().Named("audit"), Emit: func(record audit.Record) {
 			if name := string(record.Event); events.ShouldEmit(name) {
 				data := map[string]any{}

@@ -79,6 +79,14 @@ func (b *backstop) restoreRoutes() {
 	}
 }
 
+// ownRoutes returns a server's routes, even while a backstop stands in their place.
+func (app *App) ownRoutes(server *caddyhttp.Server) caddyhttp.RouteList {
+	if b := app.backstops[server]; b != nil {
+		return b.routes
+	}
+	return server.Routes
+}
+
 // beingProvisioned reports whether Caddy has yet to finish with the handlers of a list.
 // It clears the JSON of each route that it has loaded.
 func beingProvisioned(routes caddyhttp.RouteList) bool {

@@ -62,6 +62,7 @@ func parseDirective(helper httpcaddyfile.Helper) (*Handler, error) {
 			h.AllowBackslash = append(h.AllowBackslash, match)
 			return nil
 		}),
+		h.expectSetting(helper.Dispenser),
 		line("impersonation off | roles <role>...", 1, 1<<16, h.parseImpersonation),
 		list("cors <origin>...", &h.CORS, checkOrigin),
 		list("identity_headers off | user|type|method|email|roles...", &h.IdentityHeaders),

@@ -54,6 +54,9 @@ type Handler struct {
 	// Matcher sets for requests whose path may have a backslash.
 	AllowBackslash []caddy.ModuleMap `json:"allow_backslash,omitempty"`
 
+	// Tests of the routes and rules. A config with a false one does not load.
+	Expect []Expectation `json:"expect,omitempty"`
+
 	// Who may act for an end user. Default: any account.
 	Impersonation *Impersonation `json:"impersonation,omitempty"`
 

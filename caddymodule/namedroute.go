@@ -19,10 +19,10 @@ func keepApart(helper httpcaddyfile.Helper, route caddyhttp.Route) (values []htt
 	const seenKey = "gatehouse"
 	if helper.BlockState[seenKey] != nil {
 		// An empty route separates two of ours, whose matchers would be equal.
-values = append(values, httpcaddyfile.ConfigValue{Class: "route", Value: caddyhttp.Route{}})
+		values = append(values, httpcaddyfile.ConfigValue{Class: "route", Value: caddyhttp.Route{}})
 	}
 	helper.BlockState[seenKey] = true
-// Caddy merges routes whose matchers are deeply equal. An empty list differs from their nil.
+	// Caddy merges routes whose matchers are deeply equal. An empty list differs from their nil.
 	route.MatcherSetsRaw = caddyhttp.RawMatcherSets{}
 	return append(values, httpcaddyfile.ConfigValue{Class: "route", Value: route})
 }

@@ -118,16 +118,24 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 		redactAssertions(ctx)
 	}
 	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok {
-		server.RegisterConnContext(guard.ConnContext)
-		h.hasAccessLog = server.Logs != nil
-		if server.TrustedProxiesStrict == 0 {
-			h.warnOfProxies = func() { app.warnOfProxies(server) }
-		}
-		if h.ForwardAuth {
-			return app.installBackstop(ctx, server)
-		}
+		return h.joinServer(ctx, app, server)
 	}
 	return nil
+}
+
+// joinServer sets up what a handler needs of the server that it is in.
+func (h *Handler) joinServer(ctx caddy.Context, app *App, server *caddyhttp.Server) error {
+	server.RegisterConnContext(guard.ConnContext)
+	h.hasAccessLog = server.Logs != nil
+	if server.TrustedProxiesStrict == 0 {
+		h.warnOfProxies = func() { app.warnOfProxies(server) }
+	}
+	if h.ForwardAuth {
+		if err := app.installBackstop(ctx, server); err != nil {
+			return err
+		}
+	}
+	return h.scheduleExpectations(app, server)
 }
 
 // checkAgainst finds what a handler needs of the app, and notes what it needs of the store.

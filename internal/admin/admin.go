@@ -76,6 +76,7 @@ var routes = map[string]func(*call) error{
 	"POST /gatehouse/restore":                  (*call).restore,
 	"POST /gatehouse/keys/rotate":              (*call).rotateKey,
 	"GET /gatehouse/check":                     (*call).check,
+	"POST /gatehouse/explain":                  (*call).explain,
 }
 
 var parameters = map[string][]string{

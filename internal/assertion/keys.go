@@ -26,7 +26,7 @@ const (
 	storageKey    = "gatehouse/assertion-keys.json"
 	formatVersion = 1
 
-// RefreshInterval is how often a gateway checks whether another has rotated the keys.
+	// RefreshInterval is how often a gateway checks whether another has rotated the keys.
 	RefreshInterval = 10 * time.Second
 	// A retired key is published until the last gateway has stopped using it and
 	// its last assertion has expired.
@@ -47,8 +47,8 @@ type Storage interface {
 type keyFile struct {
 	Format  int             `json:"format"`
 	Current jose.JSONWebKey `json:"current"`
-// Next is published before it signs, so that backends have it by then. Older releases
-// ignore the field, so it needs no new format.
+	// Next is published before it signs, so that backends have it by then. Older releases
+	// ignore the field, so it needs no new format.
 	Next *jose.JSONWebKey `json:"next,omitempty"`
 	// Retired has only the public halves.
 	Retired []retiredKey `json:"retired,omitempty"`
@@ -86,8 +86,8 @@ const (
 // Refresh reads the keys from storage, and makes those that are missing.
 func (k *Keys) Refresh(ctx context.Context) error {
 	_, err, _ := k.loading.Do("", func() (any, error) {
-return nil, k.update(context.WithoutCancel(ctx), keep)
-})
+		return nil, k.update(context.WithoutCancel(ctx), keep)
+	})
 	return err
 }
 
@@ -149,8 +149,8 @@ func (k *Keys) load(ctx context.Context) (*keyFile, error) {
 	data, err := k.storage.Load(ctx, storageKey)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
-}
-if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	var file keyFile
@@ -159,7 +159,7 @@ if err != nil {
 		return nil, errors.New("a newer Gatehouse wrote them; run that one")
 	}
 	badNext := file.Next != nil && !isSigningKey(file.Next)
-if err != nil || !isSigningKey(&file.Current) || badNext {
+	if err != nil || !isSigningKey(&file.Current) || badNext {
 		return nil, errors.New("they are damaged; delete them, and new ones are made")
 	}
 	return &file, nil
@@ -172,13 +172,13 @@ func (k *Keys) replace(ctx context.Context, how change) (file *keyFile, err erro
 	}
 	defer func() { err = errors.Join(err, k.storage.Unlock(context.WithoutCancel(ctx), storageKey)) }()
 	// Another gateway may have written them while we waited for the lock.
-file, err = k.load(ctx)
-if err != nil {
-return nil, err
-}
-if !needsWrite(file, how) {
-return file, nil
-}
+	file, err = k.load(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !needsWrite(file, how) {
+		return file, nil
+	}
 	fresh, err := generate()
 	if err != nil {
 		return nil, err
@@ -187,14 +187,14 @@ return file, nil
 		file = &keyFile{Format: formatVersion, Current: fresh}
 	} else if how == rotate {
 		retired := retiredKey{Key: file.Current.Public(), Until: k.now().Add(publishRetired)}
-file.Retired = append(file.stillPublished(k.now()), retired)
+		file.Retired = append(file.stillPublished(k.now()), retired)
 		file.Current = *cmp.Or(file.Next, &fresh)
 	}
 	next, err := generate()
-if err != nil {
-return nil, err
-}
-file.Next = &next
+	if err != nil {
+		return nil, err
+	}
+	file.Next = &next
 	data, err := json.Marshal(file)
 	if err != nil {
 		return nil, err

@@ -16,6 +16,7 @@ import (
 	"github.com/gatehouse/gatehouse/internal/accounts"
 	"github.com/gatehouse/gatehouse/internal/assertion"
 	"github.com/gatehouse/gatehouse/internal/audit"
+	"github.com/gatehouse/gatehouse/internal/explain"
 	"github.com/gatehouse/gatehouse/internal/format1"
 	"github.com/gatehouse/gatehouse/internal/guard"
 	"github.com/gatehouse/gatehouse/internal/signin"
@@ -42,6 +43,8 @@ type Config struct {
 	NeedsFormat2, NeedsRates string
 	// Checks are the directives' and the servers' own.
 	Checks []func(context.Context) []verifiers.Finding
+	// Tracer follows a request through the config's routes.
+	Tracer explain.Tracer
 }
 
 // A Gateway is shared by every config that names its store, so that a reload
@@ -205,6 +208,9 @@ func repeat(ctx context.Context, logger *zap.Logger, interval time.Duration, cho
 
 // Keys returns the current config's.
 func (g *Gateway) Keys() *assertion.Keys { return g.config.Load().Keys }
+
+// Tracer returns the current config's.
+func (g *Gateway) Tracer() explain.Tracer { return g.config.Load().Tracer }
 
 // Close ends the upkeep and closes the store.
 func (g *Gateway) Close() error {

@@ -105,6 +105,11 @@ func (e *Endpoints) Serve(w http.ResponseWriter, r *http.Request, originalPath, 
 	return true
 }
 
+// Answers reports whether Serve would answer a request for this path.
+func (e *Endpoints) Answers(path, originalPath string) bool {
+	return e.find(path) != "" || e.find(originalPath) != ""
+}
+
 func (e *Endpoints) find(path string) Endpoint {
 	endpoint := Find(e.BasePath, path)
 	if endpoint == Ticket && e.IssueTicket == nil {

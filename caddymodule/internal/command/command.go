@@ -43,7 +43,7 @@ Gatehouse signs people and programs in to an HTTP API, and lets nobody else thro
 'serve' starts a gateway without a config file. The other commands manage a running
 one through Caddy's admin API, and take effect at once.`,
 		CobraFunc: func(cmd *cobra.Command) {
-			group(cmd, serveCommand(host), accountCommands(), tokenCommands(), backupCommand(), restoreCommand(), keyCommands(), unblockCommand(), checkCommand(), versionCommand(host.Version))
+			group(cmd, serveCommand(host), accountCommands(), tokenCommands(), backupCommand(), restoreCommand(), keyCommands(), unblockCommand(), checkCommand(), explainCommand(), versionCommand(host.Version))
 		},
 	})
 }

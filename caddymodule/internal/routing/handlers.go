@@ -129,10 +129,10 @@ func (w *walker) proxy(h *reverseproxy.Handler, at place, classes []class) []cla
 // asksGuard reports whether h is a forward_auth to Gatehouse: to a guard of this
 // config, or to one elsewhere, which shows in the headers that it copies.
 func (w *walker) asksGuard(h *reverseproxy.Handler, upstreams []upstream) bool {
-	success := slices.IndexFunc(h.HandleResponse, func(response caddyhttp.ResponseHandler) bool { return isSuccess(response.Match) })
-	if success < 0 || h.Headers == nil || h.Headers.Request == nil || h.Headers.Request.Set.Get("X-Forwarded-Uri") == "" {
+	if !isForwardAuth(h) {
 		return false
 	}
+	success := slices.IndexFunc(h.HandleResponse, handlesSuccess)
 	return slices.ContainsFunc(h.HandleResponse[success].Routes, copiesIdentity) || slices.ContainsFunc(w.askable, func(g *guard) bool {
 		return !g.asks && slices.ContainsFunc(upstreams, func(u upstream) bool { return u.servedBy(g.at.server, g.at.hosts) })
 	})
@@ -153,6 +153,14 @@ func (w *walker) noteUnguardedTargets(at place, upstreams []upstream) {
 		}
 	}
 }
+
+// isForwardAuth reports whether h is what Caddy makes of its forward_auth directive.
+func isForwardAuth(h *reverseproxy.Handler) bool {
+	namesRequest := h.Headers != nil && h.Headers.Request != nil && h.Headers.Request.Set.Get("X-Forwarded-Uri") != ""
+	return namesRequest && slices.ContainsFunc(h.HandleResponse, handlesSuccess)
+}
+
+func handlesSuccess(response caddyhttp.ResponseHandler) bool { return isSuccess(response.Match) }
 
 func isSuccess(match *caddyhttp.ResponseMatcher) bool {
 	return match != nil && len(match.StatusCode) > 0 &&
