@@ -28,6 +28,8 @@ type routeWriter struct {
 	named string
 	// sealed has the sites that were drawn, and whether each starts with a guard for every request.
 	sealed map[string]bool
+	// rules, if set, draws each guard's rules and the named matchers that they need.
+	rules func(*routeWriter) (matchers, rules string)
 }
 
 func (w *routeWriter) pick(options ...string) string {
@@ -45,9 +47,28 @@ func (w *routeWriter) config() config {
 	if w.oneIn(4) {
 		second = w.site("second")
 	}
-	ask := block("gatehouse", "forward_auth", "require /api/admin/* admin")
+	asked := w.askedSite()
 	return config{app: alice + bob, site: site, after: block(fmt.Sprint("http://other.test:", w.main), other) +
-		block(fmt.Sprint("http://:", w.second), second) + block(fmt.Sprint("http://:", w.ask), ask) + w.named}
+		block(fmt.Sprint("http://:", w.second), second) + asked + w.named}
+}
+
+// askedSite is the one that forward_auth asks. Often it is written so that auth requests miss its guard.
+func (w *routeWriter) askedSite() string {
+	guard := block("gatehouse", "forward_auth", "require /api/admin/* admin")
+	host, site := "", guard
+	switch w.pick("sound", "sound", "host", "handle", "fallback", "error route", "named route") {
+	case "host":
+		host = "127.0.0.1"
+	case "handle":
+		site = block("handle /api/*", guard)
+	case "fallback":
+		site = block("handle /api/*", guard) + block("handle", w.pick("respond ok", "rewrite * /index.php\nfile_server"))
+	case "error route":
+		site = block("handle /api/*", guard) + block("handle", "error 404") + block("handle_errors", "respond fine 200")
+	case "named route":
+		site = "invoke " + w.pick("", "/api/*") + " " + w.name("header A b\n"+guard)
+	}
+	return block(fmt.Sprint("http://", host, ":", w.ask), site)
 }
 
 func (w *routeWriter) site(name string) string {
@@ -110,6 +131,10 @@ func (w *routeWriter) matched(directive func(matcher string) string) string {
 }
 
 func (w *routeWriter) guard(matcher string) string {
+	if w.rules != nil {
+		matchers, rules := w.rules(w)
+		return matchers + block("gatehouse "+matcher, rules)
+	}
 	return block("gatehouse "+matcher, "public /api/health", "require /api/admin/* admin")
 }
 
