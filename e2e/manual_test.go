@@ -92,6 +92,8 @@ func TestRepliesMatchTheOpenAPIDescription(t *testing.T) {
 	hold("/token", "post", signedIn)
 	hold("/token", "post", g.raw("POST /api/token HTTP/1.1\nHost: x\nContent-Length: 9\n\n"))
 	hold("/token/authorize", "get", g.get("/api/token/authorize", ""))
+	hold("/token/health", "get", g.get(healthPath, ""))
+	hold("/token/health", "get", g.get(healthPath, "", "X-Forwarded-Uri", "/x"))
 	hold("/token/jwks", "get", g.get("/api/token/jwks", ""))
 	for _, path := range []string{"/.well-known/oauth-authorization-server", "/.well-known/oauth-protected-resource"} {
 		hold(path, "get", g.get("/api"+path, ""))

@@ -76,7 +76,7 @@ scrape_configs: [{job_name: gatehouse, static_configs: [{targets: [%q]}]}]
 		awaitSeries(query)
 	}
 
-	g.post("/relayed/token", passwordForm("ann", "theirs")).is(http.StatusServiceUnavailable)
+	g.post("/relayed/token", passwordForm("alice", "theirs")).is(http.StatusServiceUnavailable)
 	for range 120 {
 		g.signIn("nobody", "a guess")
 	}
