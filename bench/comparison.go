@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"log"
 	"net/http"
@@ -33,12 +34,15 @@ type comparison struct {
 	measured, baseline side
 	// helper, if set, is a server on the other core whose CPU time is noted too.
 	helper *server
+	// path is that of the requests, if not the usual one.
+	path string
 }
 
 // runComparison returns the samples of the measured side as "of", and the baseline's as "to".
 func (l *lab) runComparison(name string, c comparison) results {
 	sides := [2]side{c.measured, c.baseline}
-	scripts := [2]string{l.getScript(c.measured.authorizations), l.getScript(c.baseline.authorizations)}
+	path := cmp.Or(c.path, requestPath)
+	scripts := [2]string{l.getScriptFor(path, c.measured.authorizations), l.getScriptFor(path, c.baseline.authorizations)}
 	first := 0
 	r := collect(*pairs, func() map[string]sample {
 		defer l.stopServersAfter(len(l.servers))

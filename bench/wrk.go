@@ -38,9 +38,13 @@ func bearers(tokens []string) (authorizations []string) {
 }
 
 func (l *lab) getScript(authorizations []string) string {
+	return l.getScriptFor(requestPath, authorizations)
+}
+
+func (l *lab) getScriptFor(path string, authorizations []string) string {
 	var requests []string
 	for _, authorization := range authorizations {
-		requests = append(requests, fmt.Sprintf(`"GET", %q, {Authorization = %q}`, requestPath, authorization))
+		requests = append(requests, fmt.Sprintf(`"GET", %q, {Authorization = %q}`, path, authorization))
 	}
 	return l.script(requests)
 }
