@@ -64,13 +64,16 @@ func TestExplainAgreesWithTheServer(t *testing.T) {
 			if len(rec.take()) > 0 {
 				rt.Fatalf("%s reached a backend", inquiry)
 			}
+			if len(said.Uncertain) > 0 {
+				seen["uncertain"]++
+				continue
+			}
 			got := g.rawPath(method, path, token, append(headers, "Content-Length: 0")...)
 			arrivals := rec.take()
 
-			kind, agrees := "", false
+			var kind string
+			var agrees bool
 			switch {
-			case len(said.Uncertain) > 0:
-				kind, agrees = "uncertain", true
 			case len(said.Upstreams) > 0 && strings.HasSuffix(said.Upstreams[0], fmt.Sprint(":", ports.down)):
 				kind, agrees = "down", true // error routes take over
 			case len(said.Upstreams) > 0:

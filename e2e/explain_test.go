@@ -69,7 +69,7 @@ func TestExplain(t *testing.T) {
 	contains(t, g.cli("explain", "get", "/api/admin/users", "--account", "BOB"),
 		"bob, by the method password, with no roles", "require /api/admin/* admin (not met)", "403. This request needs the role admin.", "shares its count")
 
-	key := decode[struct{ ID string }](t, g.cli("token", "create", "alice", "--name", "narrow", "--role", "helpdesk", "--json"))
+	key := decode[struct{ ID string }](t, g.cli("token", "create", "--account", "alice", "--lifetime", "1h", "--name", "narrow", "--role", "helpdesk", "--json"))
 	for _, c := range []struct {
 		status int
 		args   []string

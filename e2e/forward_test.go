@@ -285,7 +285,7 @@ func TestQuestions(t *testing.T) {
 	equal(t, g.backend.requests.Load(), 0)
 
 	for setting, complaint := range map[string]string{
-		"cors https://app.example":                                            "cors cannot work under forward_auth",
+		"cors https://app.example":                                            "set CORS up in the other proxy",
 		"relay https://localhost/backend":                                     "where Gatehouse is the proxy",
 		block("backend_token https://localhost/token", "for *", "client a b"): "where Gatehouse is the proxy",
 	} {

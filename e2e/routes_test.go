@@ -137,6 +137,7 @@ func (p probe) send(t *testing.T, port int, host, token, backendPort string) err
 // Whatever the routes, a request without the right to a guarded backend arrives there
 // only under a public rule, or after a warning that names that backend. A backend counts
 // as guarded if it gets a genuine identity, or serves a site that starts with a guard.
+// And forward_auth takes nothing but a guard's answer for a yes, or a warning says that it may.
 func TestEveryBypassIsWarnedOf(t *testing.T) {
 	rec, g := new(recorder), start(t, config{app: alice + bob})
 	writeFile(t, g.path("index.php"), "")
@@ -149,7 +150,7 @@ func TestEveryBypassIsWarnedOf(t *testing.T) {
 		port       int
 		host, site string
 	}{{g.port, "localhost", "main"}, {g.port, "...", "main"}, {g.port, "other.test", "other"}, {ports.second, "localhost", "second"}}
-	var configs, quiet, breached, admitted int
+	var configs, quiet, breached, admitted, refusedAuthRequests int
 
 	rapid.Check(t, func(rt *rapid.T) {
 		writer := &routeWriter{T: rt, routePorts: ports, sealed: map[string]bool{}}
@@ -160,6 +161,7 @@ func TestEveryBypassIsWarnedOf(t *testing.T) {
 		}
 		testbed.Eventually(t, "the replaced sockets are closed", func() bool { return testbed.Listeners(ports.second) <= 1 && testbed.Listeners(ports.ask) <= 1 })
 		warnings := g.warnings("upstream")
+		lacksBackstop := strings.Contains(fmt.Sprint(g.warnings("server")), "takes for a yes")
 
 		guarded, breaches := map[string]bool{}, map[string]string{}
 		for _, door := range doors {
@@ -176,6 +178,13 @@ func TestEveryBypassIsWarnedOf(t *testing.T) {
 						rt.Fatalf("%q by %s at %+v got no reply: %v\n%s", p.line, caller[0], door, err, caddyfile)
 					}
 					for _, a := range rec.take() {
+						falseYes := a.header.Get("X-Asked") != "" && a.header.Get("X-Allowed") == ""
+						if falseYes && !lacksBackstop {
+							rt.Fatalf("%q by %s at %+v passed forward_auth, though no guard answered\n%s", p.line, caller[0], door, caddyfile)
+						}
+						if falseYes {
+							continue
+						}
 						user := a.header.Get("X-Gatehouse-User")
 						included := a.header.Get("Caddy-Templates-Include") != ""
 						// A subrequest has its page's headers, and a placeholder names no backend.
@@ -208,10 +217,14 @@ func TestEveryBypassIsWarnedOf(t *testing.T) {
 				quiet++
 			}
 		}
+		if strings.Contains(fmt.Sprint(g.warnings("server")), "reached no guard") {
+			refusedAuthRequests++
+		}
 		configs++
 	})
 	t.Logf("%d configs; guarded backends: %d in configs with no warning, %d breached and named; %d requests admitted", configs, quiet, breached, admitted)
-	if !t.Failed() && (quiet < configs/5 || breached < configs/5 || admitted < 5*configs) {
+	t.Logf("%d configs had auth requests that reached no guard", refusedAuthRequests)
+	if !t.Failed() && (quiet < configs/5 || breached < configs/5 || admitted < 5*configs || refusedAuthRequests < configs/50) {
 		t.Error("too few cases of a kind for the property to mean much")
 	}
 }

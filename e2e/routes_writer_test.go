@@ -173,7 +173,8 @@ func (w *routeWriter) extra(depth int) string {
 	case "intercept":
 		return block("intercept", "@caught status "+w.pick("401 403", "2xx"), block("handle_response @caught", w.inner(depth), lastResort))
 	case "forward_auth":
-		return block("forward_auth "+w.pick("", "/api/*")+" "+testbed.Address(w.ask), "uri /ask", "copy_headers X-Gatehouse-User")
+		// A backend can tell from the copies whether a yes was a guard's.
+		return block("forward_auth "+w.pick("", "/api/*")+" "+testbed.Address(w.ask), "uri /ask", "copy_headers X-Gatehouse-User Server>X-Asked X-Gatehouse-Allowed>X-Allowed")
 	case "templates":
 		return block("handle /page", "templates", "header Content-Type text/html", "respond `{{httpInclude \"/api/x\"}}`")
 	}

@@ -110,7 +110,7 @@ func TestARequestCanBeTracedToItsCredential(t *testing.T) {
 	t.Parallel()
 	g := start(t, config{app: alice, site: "log\n" + block("gatehouse", "require /admin/* admin") +
 		block("reverse_proxy BACKEND", `header_up X-Key "{http.auth.user.key_name} {http.auth.user.token_id}"`)})
-	key := decode[struct{ ID, Token string }](t, g.cli("token", "create", "alice", "--name", "nightly", "--role", "helpdesk", "--json"))
+	key := decode[struct{ ID, Token string }](t, g.cli("token", "create", "--account", "alice", "--lifetime", "1h", "--name", "nightly", "--role", "helpdesk", "--json"))
 	equal(t, g.get("/x", key.Token).seen().Header.Get("X-Key"), "nightly "+key.ID)
 	g.awaitLog(`"auth_method":"api_key","token_id":"` + key.ID + `","key_name":"nightly"`)
 
