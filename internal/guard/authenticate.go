@@ -134,5 +134,5 @@ func (p *Pass) refusalFor(err error) *refusal {
 	case errors.Is(err, access.ErrAddress):
 		return forbidden(wrongAddress)
 	}
-	return later(err)
+	return retryLater(err)
 }

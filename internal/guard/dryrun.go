@@ -93,6 +93,6 @@ func (g *Guard) Try(run *DryRun, w http.ResponseWriter, r *http.Request, origin 
 		outcome.Status, outcome.Refusal = refused.status, refused.text
 		return outcome
 	}
-	p.stamp(r)
+	p.prepareForBackend(r)
 	return outcome
 }

@@ -47,14 +47,14 @@ type Guard struct {
 	ConfigHasRelay func() bool
 }
 
-// Accept has the ways in which a request may authenticate.
+// Accept has the authentication methods that a directive takes.
 type Accept = access.Accept
 
 // A Gate is what a guard needs of the running gateway.
 type Gate struct {
 	Checker *access.Checker
 	Prover  Prover
-	// Rates is nil if no guard has a rate limit.
+	// Rates is nil if the store cannot count. No guard then has a rate limit.
 	Rates tokenstore.Rates
 	Audit *audit.Log
 	Now   func() time.Time
@@ -100,7 +100,7 @@ func (g *Guard) Admit(w http.ResponseWriter, r *http.Request, origin Origin) (p 
 		g.refuse(w, r, refused)
 		return p, false
 	}
-	p.stamp(r)
+	p.prepareForBackend(r)
 	return p, true
 }
 
@@ -122,7 +122,7 @@ func (p *Pass) decide(r *http.Request) (verdict, *refusal) {
 		return verdict, nil
 	}
 	if err := p.openGate(r); err != nil {
-		return verdict, later(err)
+		return verdict, retryLater(err)
 	}
 	if refused := p.authenticate(r, verdict); refused != nil {
 		return verdict, refused
@@ -187,8 +187,8 @@ func (p *Pass) commit(r *http.Request, verdict verdict) *refusal {
 	if p.session == nil {
 		return nil
 	}
-	if err := p.vouch(r); err != nil {
-		return later(err)
+	if err := p.attachCredentials(r); err != nil {
+		return retryLater(err)
 	}
 	p.gate.Checker.Uses.NoteSession(p.session, p.now)
 	if p.onBehalfOf != "" {

@@ -127,9 +127,11 @@ func (f nextFunc) ServeHTTP(w http.ResponseWriter, r *http.Request) error { retu
 func (s *site) send(g *Guard, r *http.Request, outer *Pass) outcome {
 	o := outcome{ResponseRecorder: httptest.NewRecorder(), t: s.t, request: r}
 	pass, admitted := g.Admit(o, r, Origin{URL: r.URL, Address: s.address, Outer: outer})
-	if o.pass = pass; admitted {
+	o.pass = pass
+	if admitted {
 		_ = pass.Forward(r, nextFunc(func(w http.ResponseWriter, r *http.Request) error {
-			if o.arrived = r.Header.Clone(); r.URL.Path == "/error" {
+			o.arrived = r.Header.Clone()
+			if r.URL.Path == "/error" {
 				return errors.New("the upstream is down")
 			} else if r.URL.Path == "/forgotten" {
 				w.WriteHeader(http.StatusUnauthorized)

@@ -54,8 +54,8 @@ func foldByte(b byte) byte {
 	return '-'
 }
 
-// stamp makes an admitted request into the one that the backend gets.
-func (p *Pass) stamp(r *http.Request) {
+// prepareForBackend makes an admitted request into the one that the backend gets.
+func (p *Pass) prepareForBackend(r *http.Request) {
 	removeForgeries(r)
 	p.removeCredentials(r)
 	if len(r.Header["Upgrade"]) > 0 {

@@ -26,7 +26,7 @@ func (p *Pass) keepForeignCredentials(r *http.Request) *refusal {
 		}
 		ours, err := p.mayBeOurs(r, asAuthorization)
 		if err != nil {
-			return later(err)
+			return retryLater(err)
 		}
 		if !ours {
 			p.kept.Set(name, values[0])

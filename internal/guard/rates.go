@@ -76,7 +76,7 @@ func (p *Pass) takeRate(r *http.Request, rules []*Rule) *refusal {
 	}
 	granted, left, err := p.gate.Rates.Take(r.Context(), p.rateSubject(), limits, p.now)
 	if err != nil {
-		return later(err)
+		return retryLater(err)
 	}
 	addRateHeaders(p.writer.Header(), rules, left)
 	if granted {

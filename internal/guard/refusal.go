@@ -52,8 +52,8 @@ func badRequest(text string) *refusal { return &refusal{status: http.StatusBadRe
 
 func forbidden(text string) *refusal { return &refusal{status: http.StatusForbidden, text: text} }
 
-// later is a 429 or a 503, for an error that is not about the credential.
-func later(err error) *refusal {
+// retryLater is a 429 or a 503, for an error that is not about the credential.
+func retryLater(err error) *refusal {
 	l := reply.LaterFor(err)
 	return &refusal{status: l.Status, text: l.Text, later: &l}
 }

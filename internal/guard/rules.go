@@ -117,7 +117,7 @@ func (rules *Rules) judge(r *http.Request, original *url.URL, forwardAuth bool) 
 		v.identify = len(q.matchingAlways(rules.Identify)) > 0
 	}
 	if q.err != nil {
-		return verdict{}, later(q.err)
+		return verdict{}, retryLater(q.err)
 	}
 	return v, nil
 }
@@ -155,7 +155,7 @@ func (p *Pass) judgeForCaller(r *http.Request, v *verdict) *refusal {
 		p.showOwnRoles = false
 	}
 	if q.err != nil {
-		return later(q.err)
+		return retryLater(q.err)
 	}
 	return nil
 }

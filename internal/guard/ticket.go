@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/gatehouse/gatehouse/internal/access"
-	"github.com/gatehouse/gatehouse/internal/audit"
 	"github.com/gatehouse/gatehouse/internal/guard/reading"
 	"github.com/gatehouse/gatehouse/internal/reply"
 	"github.com/gatehouse/gatehouse/tokenstore"
@@ -24,6 +23,7 @@ func (g *Guard) IssueTicket(w http.ResponseWriter, r *http.Request, address stri
 	p := &Pass{guard: g, origin: Origin{URL: r.URL, Address: address}, writer: writer{ResponseWriter: w}}
 	ticket, refused := p.issueTicket(r, target)
 	if refused != nil {
+		p.auditForbidden(r, refused)
 		refused.write(w)
 		return
 	}
@@ -34,11 +34,9 @@ func (g *Guard) IssueTicket(w http.ResponseWriter, r *http.Request, address stri
 }
 
 func (p *Pass) issueTicket(r *http.Request, target *url.URL) (string, *refusal) {
-	gate, err := p.guard.Gate(r.Context())
-	if err != nil {
-		return "", later(err)
+	if err := p.openGate(r); err != nil {
+		return "", retryLater(err)
 	}
-	p.gate, p.now = gate, gate.Now()
 	if refused := p.authenticateForTicket(r); refused != nil {
 		return "", refused
 	}
@@ -47,7 +45,7 @@ func (p *Pass) issueTicket(r *http.Request, target *url.URL) (string, *refusal) 
 	}
 	ticket, err := p.gate.Checker.IssueTicket(r.Context(), p.session.Token.ID(), ticketPath(target), p.now)
 	if err != nil {
-		return "", later(err)
+		return "", retryLater(err)
 	}
 	return ticket, nil
 }
@@ -69,9 +67,8 @@ func (p *Pass) authenticateForTicket(r *http.Request) *refusal {
 	}
 	switch {
 	case !p.session.WorksAt(g.Site):
-		return g.unauthorized(p.gate, invalidToken, "The token is for another audience or backend. Sign in here.")
+		return p.wrongSite(p.session)
 	case p.session.Permit(p.origin.Address) != nil:
-		p.gate.Audit.Write(p.auditRecord(r, audit.Forbidden, wrongAddress))
 		return forbidden(wrongAddress)
 	case p.session.Method == access.SSOToken:
 		return badRequest("A provider's token gets no ticket, since the gateway does not store it. Sign in at the gateway, and send that token.")
@@ -88,7 +85,7 @@ func (p *Pass) takeTicketQuota(r *http.Request) *refusal {
 	subject := tokenstore.RateSubject{Name: p.session.Token.Account, Vital: true}
 	granted, left, err := p.gate.Rates.Take(r.Context(), subject, []tokenstore.RateLimit{ticketQuota}, p.now)
 	if err != nil {
-		return later(err)
+		return retryLater(err)
 	}
 	if !granted {
 		const text = "This account has asked for too many tickets. Try again after the time in Retry-After."

@@ -89,5 +89,5 @@ func (p *Pass) refuseWindows(r *http.Request, handshake access.Handshake, answer
 	case errors.Is(err, verifiers.ErrRejected):
 		return g.unauthorized(p.gate, "", "Windows authentication failed.")
 	}
-	return later(err)
+	return retryLater(err)
 }

@@ -23,7 +23,8 @@ func TestTheHostsOfAQuestion(t *testing.T) {
 			t.Fatal(problem)
 		}
 		readings := Readings{Named: true}
-		if readings.Read(r, r.URL); !slices.Equal(readings.Hosts, want) {
+		readings.Read(r, r.URL)
+		if !slices.Equal(readings.Hosts, want) {
 			t.Errorf("asked at %s: got %q, want %q", own, readings.Hosts, want)
 		}
 	}

@@ -40,9 +40,9 @@ func (p *Pass) chooseBackendToken() *refusal {
 	return forbidden("The backend has a sign-in of its own, and neither relay nor a backend_token serves this caller.")
 }
 
-// vouch gets what the backend will know the caller by, beside the identity headers.
+// attachCredentials gets the token or assertion that the backend receives with the identity headers.
 // A TRACE gets none of it, since the caller could read it in the reply (RFC 9110, section 9.3.8).
-func (p *Pass) vouch(r *http.Request) (err error) {
+func (p *Pass) attachCredentials(r *http.Request) (err error) {
 	hasCredentials := p.relayed != "" || p.source != nil || p.guard.Signer != nil
 	if !hasCredentials {
 		return nil
