@@ -16,7 +16,7 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers/password"
 )
 
-// An Account is what is shown of one.
+// An Account is an account as the API shows it, without its hashes.
 type Account struct {
 	Name     string            `json:"name"`
 	Type     tokenstore.Type   `json:"type"`
@@ -34,10 +34,10 @@ type Account struct {
 	LastUsed *time.Time `json:"last_used,omitempty"`
 	// Source is "caddyfile" or "store".
 	Source string `json:"source"`
-	// These two come only with a new secret.
+	// ClientID and ClientSecret come only with a new secret.
 	ClientID     string `json:"client_id,omitempty"`
 	ClientSecret string `json:"client_secret,omitempty"`
-	// EndedKeys are the API keys that a change has killed, or will when a grace ends.
+	// EndedKeys are the API keys that a change has revoked, or will revoke when a grace ends.
 	EndedKeys []Token `json:"ended_keys,omitempty"`
 }
 
@@ -107,7 +107,7 @@ func describe(a accounts.Account) string {
 	return text
 }
 
-// NewAccount is the request to add one.
+// NewAccount is the request to add an account.
 type NewAccount struct {
 	Name string `json:"name"`
 	// Type defaults to technician.
@@ -149,41 +149,53 @@ func (c *call) addAccount() error {
 		return err
 	}
 	a := accounts.Account{Name: request.Name, Type: cmp.Or(request.Type, tokenstore.Technician), Email: request.Email, Login: request.Login, Roles: request.Roles}
-	if a.Allow, err = accounts.ParseNetworks(request.Allow); err != nil {
+	a.Allow, err = accounts.ParseNetworks(request.Allow)
+	if err != nil {
 		return err
 	}
-	var secret, hash string
-	switch application := a.Type == tokenstore.Application; {
-	case application && request.Password != nil:
-		return badRequest("an application gets a generated secret, and takes no password")
-	case !application && (request.NoSecret || request.Secret != nil), request.NoSecret && request.Secret != nil:
-		return badRequest("only an application has a secret, and then either its own or none")
-	case request.Secret != nil:
-		hash, err = hashSecret(*request.Secret)
-	case application && !request.NoSecret:
-		secret, hash = password.Generate()
-	case request.Password != nil:
-		hash, err = hashPassword(*request.Password)
-	}
+	secret, hash, err := firstCredential(a.Type, request)
 	if err != nil {
 		return err
 	}
 	a.Credentials = []tokenstore.Credential{{Hash: hash}}
-	if a, err = c.Registry.Add(c.ctx, a); err != nil {
+	a, err = c.Registry.Add(c.ctx, a)
+	if err != nil {
 		return err
 	}
-	c.changed("add", a.Name, describe(a))
+	c.auditChange("add", a.Name, describe(a))
 	c.surveyAccounts()
 	return c.showChanged(http.StatusCreated, accounts.Account{}, a, secret)
 }
 
-// surveyAccounts keeps a new kind of hash from showing in the time of a failure, and
-// dates a new account.
+// firstCredential returns the hash of a new account's password or secret, which is empty
+// if it has none. It returns the secret too if that was generated.
+func firstCredential(kind tokenstore.Type, request NewAccount) (generated, hash string, err error) {
+	application := kind == tokenstore.Application
+	bringsSecret := request.Secret != nil
+	switch {
+	case application && request.Password != nil:
+		err = badRequest("an application gets a generated secret, and takes no password")
+	case !application && (request.NoSecret || bringsSecret):
+		err = badRequest("only an application has a secret; set type to application, or give a password")
+	case request.NoSecret && bringsSecret:
+		err = badRequest("give either secret or no_secret, not both")
+	case bringsSecret:
+		hash, err = hashSecret(*request.Secret)
+	case application && !request.NoSecret:
+		generated, hash = password.Generate()
+	case request.Password != nil:
+		hash, err = hashPassword(*request.Password)
+	}
+	return generated, hash, err
+}
+
+// surveyAccounts has the sign-in service read a change now, and not at its next upkeep.
+// Until it does, a new kind of password hash would show in the time that a failure takes.
 func (c *call) surveyAccounts() {
 	_ = c.SignIn.SurveyAccounts(c.ctx) // the upkeep tries again
 }
 
-// edit changes an account, and records the change and any tokens that it killed.
+// edit changes an account, and records the change and any tokens that it revoked.
 func (c *call) edit(action, secret string, change func(*accounts.Account) error) error {
 	var before accounts.Account
 	a, err := c.Registry.Edit(c.ctx, c.r.PathValue("name"), func(a *accounts.Account) error {
@@ -193,9 +205,9 @@ func (c *call) edit(action, secret string, change func(*accounts.Account) error)
 	if err != nil {
 		return err
 	}
-	c.changed(action, a.Name, describe(a))
+	c.auditChange(action, a.Name, describe(a))
 	if len(accounts.Epochs(a)) < len(accounts.Epochs(before)) {
-		c.revoked(action, a.Name)
+		c.auditRevocation(action, a.Name)
 	}
 	c.surveyAccounts()
 	return c.showChanged(http.StatusOK, before, a, secret)
@@ -211,7 +223,10 @@ func (c *call) setAccount() error {
 	case accounts.Patch{}:
 		return badRequest("nothing to change: give email, login, roles, allow or disabled")
 	case accounts.Patch{Disabled: patch.Disabled}:
-		action = map[bool]string{true: "disable", false: "enable"}[*patch.Disabled]
+		action = "enable"
+		if *patch.Disabled {
+			action = "disable"
+		}
 	}
 	return c.edit(action, "", patch.Apply)
 }
@@ -221,8 +236,9 @@ func (c *call) removeAccount() error {
 	if err != nil {
 		return err
 	}
-	if c.changed("remove", a.Name, describe(a)); len(accounts.Epochs(a)) > 0 {
-		c.revoked("remove", a.Name)
+	c.auditChange("remove", a.Name, describe(a))
+	if len(accounts.Epochs(a)) > 0 {
+		c.auditRevocation("remove", a.Name)
 	}
 	c.surveyAccounts()
 	return c.showChanged(http.StatusOK, a, a, "")

@@ -3,7 +3,6 @@
 package admin
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -33,7 +32,7 @@ const (
 // An Error is the body of every failure.
 type Error struct {
 	Text string `json:"error"`
-	// Faults are the first thousand of an import.
+	// Faults are the first thousand faults in an imported file.
 	Faults accounts.RowFaults `json:"faults,omitempty"`
 
 	status int
@@ -50,7 +49,8 @@ type call struct {
 	*gateway.Gateway
 	w http.ResponseWriter
 	r *http.Request
-	// ctx outlasts the client, so that no change is stored but not recorded.
+	// ctx is not cancelled when the client goes, so that a change is never stored without
+	// its audit record.
 	ctx context.Context
 }
 
@@ -79,6 +79,7 @@ var routes = map[string]func(*call) error{
 	"POST /gatehouse/explain":                  (*call).explain,
 }
 
+// parameters has the query parameters of each route that takes any.
 var parameters = map[string][]string{
 	"GET /gatehouse/accounts":     {"unused", "role"},
 	"DELETE /gatehouse/pins":      {"provider"},
@@ -89,18 +90,15 @@ var parameters = map[string][]string{
 	"POST /gatehouse/restore":     {"tokens"},
 }
 
-// NewHandler serves all under /gatehouse/, on whichever gateway is current.
+// NewHandler serves the routes under /gatehouse/. It asks for the current gateway at each
+// request, because a reload may replace it.
 func NewHandler(current func(context.Context) (*gateway.Gateway, error)) http.Handler {
 	mux := http.NewServeMux()
-	for pattern, serve := range routes {
+	for pattern := range routes {
 		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 			// Caddy allows a body ten seconds, too few for a large backup.
 			_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Hour))
-			g, err := current(r.Context())
-			if err = cmp.Or(err, checkQuery(r, parameters[pattern])); err == nil {
-				err = serve(&call{g, w, r, context.WithoutCancel(r.Context())})
-			}
-			if err != nil {
+			if err := handle(w, r, pattern, current); err != nil {
 				e := errorFor(err)
 				reply.JSON(w, e.status, e)
 			}
@@ -112,7 +110,20 @@ func NewHandler(current func(context.Context) (*gateway.Gateway, error)) http.Ha
 	return mux
 }
 
-// checkQuery refuses what a route would pass over: a misspelt dry_run must not import.
+func handle(w http.ResponseWriter, r *http.Request, pattern string, current func(context.Context) (*gateway.Gateway, error)) error {
+	g, err := current(r.Context())
+	if err != nil {
+		return err
+	}
+	if err := checkQuery(r, parameters[pattern]); err != nil {
+		return err
+	}
+	serve := routes[pattern]
+	return serve(&call{Gateway: g, w: w, r: r, ctx: context.WithoutCancel(r.Context())})
+}
+
+// checkQuery refuses a parameter that the route does not know. Were it ignored, a misspelt
+// dry_run would import.
 func checkQuery(r *http.Request, known []string) error {
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	if err != nil {
@@ -164,7 +175,8 @@ func decode[T any](c *call) (value T, err error) {
 	if err != nil {
 		return value, err
 	}
-	if data, err = charset.Narrow(data); err == nil {
+	data, err = charset.Narrow(data)
+	if err == nil {
 		decoder := json.NewDecoder(strings.NewReader(charset.Text(data)))
 		decoder.DisallowUnknownFields()
 		err = decoder.Decode(&value)
@@ -202,19 +214,23 @@ func (c *call) duration(name string) (time.Duration, error) {
 	return value, nil
 }
 
-// by completes a record with who made the call.
-func (c *call) by(r audit.Record) audit.Record {
-	r.Method, r.Address = "admin", c.r.RemoteAddr
-	if host, _, err := net.SplitHostPort(r.Address); err == nil {
-		r.Address = host
-	}
+// withCaller completes an audit record with who made the call.
+func (c *call) withCaller(r audit.Record) audit.Record {
+	r.Method, r.Address = "admin", c.callerAddress()
 	return r
 }
 
-func (c *call) changed(action, account, detail string) {
-	c.Audit.Write(c.by(audit.Record{Event: audit.Change, Action: action, Account: account, Detail: detail}))
+func (c *call) callerAddress() string {
+	if host, _, err := net.SplitHostPort(c.r.RemoteAddr); err == nil {
+		return host
+	}
+	return c.r.RemoteAddr // a Unix socket has no port
 }
 
-func (c *call) revoked(action, account string) {
-	c.Audit.Write(c.by(audit.Record{Event: audit.Revocation, Action: action, Account: account}))
+func (c *call) auditChange(action, account, detail string) {
+	c.Audit.Write(c.withCaller(audit.Record{Event: audit.Change, Action: action, Account: account, Detail: detail}))
+}
+
+func (c *call) auditRevocation(action, account string) {
+	c.Audit.Write(c.withCaller(audit.Record{Event: audit.Revocation, Action: action, Account: account}))
 }

@@ -33,18 +33,18 @@ func (c *call) importAccounts() error {
 	}
 	result := Imported{Tally: tally, IgnoredColumns: append([]string{}, file.Ignored...), Windows1252: file.Windows1252, DryRun: dryRun}
 	if !dryRun {
-		c.changedMany("import", tally)
+		c.auditTally("import", tally)
 		result.EndedKeys = c.endedKeys(snapshotOf(tally.Replaced), snapshotOf(tally.Written))
 	}
 	return ok(c, result)
 }
 
-func (c *call) changedMany(action string, tally accounts.Tally) {
+func (c *call) auditTally(action string, tally accounts.Tally) {
 	for _, a := range tally.Written {
-		c.changed(action, a.Name, describe(a))
+		c.auditChange(action, a.Name, describe(a))
 	}
 	for _, name := range tally.SignedOut {
-		c.revoked(action, name)
+		c.auditRevocation(action, name)
 	}
 	c.surveyAccounts()
 }

@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -43,24 +42,20 @@ func (c *call) createKey() error {
 	if err != nil {
 		return err
 	}
-	name, request := accounts.Tidy(key.Name), signin.Request{Address: c.by(audit.Record{}).Address, Audience: accounts.Tidy(key.Audience), Narrowed: key.Roles != nil}
+	name := accounts.Tidy(key.Name)
 	if name == "" {
 		return badRequest("a key needs a name that says what it is for")
-	} else if err := cmp.Or(accounts.CheckText("name", name), accounts.CheckText("audience", request.Audience)); err != nil {
+	}
+	if err := accounts.CheckText("name", name); err != nil {
 		return err
 	}
-	expires := signin.Never
-	if key.Lifetime != "never" {
-		lifetime, err := time.ParseDuration(key.Lifetime)
-		if err != nil || lifetime < time.Second {
-			return badRequest("the lifetime %q is neither never nor a duration of 1s or more, such as 2160h", key.Lifetime)
-		}
-		expires = c.Now().Add(lifetime)
+	request, err := c.restrictions(key)
+	if err != nil {
+		return err
 	}
-	if request.Narrowed {
-		if request.Roles, err = accounts.CleanRoles(*key.Roles); err != nil {
-			return err
-		}
+	expires, err := c.keyExpiry(key.Lifetime)
+	if err != nil {
+		return err
 	}
 	account, err := c.Registry.Get(c.ctx, key.Account)
 	if err != nil {
@@ -69,11 +64,15 @@ func (c *call) createKey() error {
 	token, session, err := c.SignIn.CreateKey(c.ctx, request, account, name, expires)
 	if scope, ok := errors.AsType[*signin.ScopeError](err); ok {
 		return badRequest("no key was made: %s", scope.Reason)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
-	made := Key{session.Token.ID().String(), token, name, session.Name, session.RoleList(), expiry(session.Token.Expires)}
-	c.Audit.Write(c.by(audit.Record{
+	made := Key{
+		ID: session.Token.ID().String(), Token: token, Name: name,
+		Account: session.Name, Roles: session.RoleList(), Expires: expiry(session.Token.Expires),
+	}
+	c.Audit.Write(c.withCaller(audit.Record{
 		Event: audit.Change, Action: "token_create", Account: made.Account, TokenID: made.ID,
 		Detail: fmt.Sprintf("name=%s lifetime=%s roles=%s audience=%s", name, key.Lifetime, session.Roles, request.Audience),
 	}))
@@ -81,6 +80,30 @@ func (c *call) createKey() error {
 	return nil
 }
 
+// restrictions checks the audience and the roles that a key is to be limited to.
+func (c *call) restrictions(key NewKey) (signin.Request, error) {
+	request := signin.Request{Address: c.callerAddress(), Audience: accounts.Tidy(key.Audience)}
+	err := accounts.CheckText("audience", request.Audience)
+	if err != nil || key.Roles == nil {
+		return request, err
+	}
+	request.Narrowed = true
+	request.Roles, err = accounts.CleanRoles(*key.Roles)
+	return request, err
+}
+
+func (c *call) keyExpiry(lifetime string) (time.Time, error) {
+	if lifetime == "never" {
+		return signin.Never, nil
+	}
+	duration, err := time.ParseDuration(lifetime)
+	if err != nil || duration < time.Second {
+		return time.Time{}, badRequest("the lifetime %q is not valid; give never, or a duration of 1s or more such as 2160h", lifetime)
+	}
+	return c.Now().Add(duration), nil
+}
+
+// addLastUses fills in LastUsed for the API keys among tokens.
 func (c *call) addLastUses(tokens []Token) error {
 	var (
 		keys   []string
@@ -88,7 +111,8 @@ func (c *call) addLastUses(tokens []Token) error {
 	)
 	for i, t := range tokens {
 		if t.Name != "" {
-			keys, places = append(keys, access.KeyUsed(t.id)), append(places, i)
+			keys = append(keys, access.KeyUsed(t.id))
+			places = append(places, i)
 		}
 	}
 	times, err := c.Checker.Uses.Times(c.ctx, keys)

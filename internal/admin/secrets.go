@@ -18,7 +18,7 @@ const (
 	maxPassword = 256
 )
 
-// NewPassword is the request to set one.
+// NewPassword is the request to set a password.
 type NewPassword struct {
 	Password string `json:"password"`
 }
@@ -29,8 +29,8 @@ type Rotation struct {
 	Grace string `json:"grace,omitempty"`
 }
 
-// hashSecret hashes one that an application brings along. Nobody knows how it was made,
-// so it is treated as a password.
+// hashSecret hashes an application's existing secret. It may be guessable, unlike a
+// generated one, so it gets the slow hash of a password.
 func hashSecret(secret string) (string, error) {
 	if length := len(secret); length < minPassword || length > 1024 {
 		return "", badRequest("a secret has at least %d bytes, and at most 1024", minPassword)
@@ -43,7 +43,7 @@ func hashPassword(secret string) (string, error) {
 	if length := utf8.RuneCountInString(secret); length < minPassword || length > maxPassword {
 		return "", badRequest("a password has at least %d characters, and at most %d", minPassword, maxPassword)
 	}
-	// Not in the queue: a flood of sign-ins is when a password must be changed.
+	// This bypasses the hashing queue, so that a password can be changed during a flood of sign-ins.
 	return password.Argon2id(secret), nil
 }
 
@@ -79,10 +79,12 @@ func (c *call) rotateSecret() error {
 			return badRequest("%q is a technician, who has no secret to rotate; use `account passwd`", a.Name)
 		}
 		// A secret that is in its grace already keeps the earlier end.
-		now, kept := c.Now(), []tokenstore.Credential{{Hash: hash}}
+		now := c.Now()
+		graceEnds := now.Add(grace).UTC()
+		kept := []tokenstore.Credential{{Hash: hash}}
 		for _, old := range a.Credentials {
-			if end := now.Add(grace).UTC(); old.Expires.IsZero() || end.Before(old.Expires) {
-				old.Expires = end
+			if old.Expires.IsZero() || graceEnds.Before(old.Expires) {
+				old.Expires = graceEnds
 			}
 			if old.Expires.After(now) {
 				kept = append(kept, old)

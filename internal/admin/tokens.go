@@ -13,7 +13,7 @@ import (
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-// A Token is what is shown of one.
+// A Token is a token as the API lists it, without its hash.
 type Token struct {
 	ID      string    `json:"id"`
 	Account string    `json:"account"`
@@ -50,7 +50,7 @@ func expiry(t time.Time) *time.Time {
 	return new(t.UTC())
 }
 
-// Revoked says what was.
+// Revoked says what was revoked: one token, all tokens of an account, or all tokens.
 type Revoked struct {
 	ID        string  `json:"id,omitempty"`
 	Account   string  `json:"account,omitempty"`
@@ -75,13 +75,15 @@ func (c *call) revokeToken() error {
 	record, err := c.Store.Token(c.ctx, id)
 	if errors.Is(err, tokenstore.ErrNotFound) {
 		// This may be the repeat of a revocation that the store could not confirm.
-		if err = c.Store.DeleteToken(c.ctx, id); err == nil {
-			return &Error{Text: "there is no token with this ID; it may have expired or been revoked", status: http.StatusNotFound}
+		if err := c.Store.DeleteToken(c.ctx, id); err != nil {
+			return notRevoked(err)
 		}
-	} else if err == nil {
-		err = c.SignIn.Revoke(c.ctx, record, c.by(audit.Record{Action: "token"}))
+		return &Error{Text: "there is no token with this ID; it may have expired or been revoked", status: http.StatusNotFound}
 	}
 	if err != nil {
+		return notRevoked(err)
+	}
+	if err := c.SignIn.Revoke(c.ctx, record, c.withCaller(audit.Record{Action: "token"})); err != nil {
 		return notRevoked(err)
 	}
 	return ok(c, Revoked{ID: record.ID().String(), Account: record.Account})
@@ -99,7 +101,7 @@ func (c *call) revokeAccount() error {
 	if err := c.Registry.Revoke(c.ctx, a.Name); err != nil {
 		return notRevoked(err)
 	}
-	c.revoked("account", a.Name)
+	c.auditRevocation("account", a.Name)
 	return ok(c, Revoked{Account: a.Name, EndedKeys: c.endedKeysOf(a)})
 }
 
@@ -111,6 +113,6 @@ func (c *call) revokeAll() error {
 	if err := c.Registry.RevokeAll(c.ctx); err != nil {
 		return notRevoked(err)
 	}
-	c.revoked("all", "")
+	c.auditRevocation("all", "")
 	return ok(c, Revoked{All: true})
 }

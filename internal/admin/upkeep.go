@@ -34,11 +34,13 @@ func (c *call) backup() error {
 	out := &sentWriter{ResponseWriter: c.w}
 	err := backup.Write(c.r.Context(), out, c.Registry, c.Store, c.Now())
 	if err != nil && out.sent {
-		panic(http.ErrAbortHandler) // a part must not pass for the whole
-	} else if err == nil {
-		c.changed("backup", "", "")
+		panic(http.ErrAbortHandler) // breaks the connection, so that half a backup is not taken for a whole one
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	c.auditChange("backup", "", "")
+	return nil
 }
 
 func (c *call) restore() error {
@@ -55,10 +57,10 @@ func (c *call) restore() error {
 		return err
 	}
 	for _, name := range result.Removed {
-		c.changed("restore", name, "removed")
+		c.auditChange("restore", name, "removed")
 	}
-	c.changedMany("restore", result.Tally)
-	c.changed("restore", "", fmt.Sprintf("tokens=%d", result.Tokens))
+	c.auditTally("restore", result.Tally)
+	c.auditChange("restore", "", fmt.Sprintf("tokens=%d", result.Tokens))
 	return ok(c, Restored{result, c.endedKeysOfAll(before)})
 }
 
@@ -71,7 +73,7 @@ func (c *call) rotateKey() error {
 	if err != nil {
 		return err
 	}
-	c.changed("key_rotate", "", fmt.Sprintf("kid=%s leaked=%t", id, leaked))
+	c.auditChange("key_rotate", "", fmt.Sprintf("kid=%s leaked=%t", id, leaked))
 	return ok(c, RotatedKey{id})
 }
 

@@ -67,7 +67,7 @@ func accountRows(a admin.Account) [][]string {
 		{"allow", joinNetworks(a.Allow, " ")},
 		{"status", status(a)},
 		{"source", a.Source},
-		{"last used", moment(a.LastUsed, "")},
+		{"last used", formatTime(a.LastUsed, "")},
 	}
 	if len(a.GroupRoles) > 0 {
 		rows = append(rows, []string{"group roles", strings.Join(a.GroupRoles, ",")})
@@ -81,7 +81,7 @@ func accountRows(a admin.Account) [][]string {
 	}
 	for _, lockOut := range a.LockOuts {
 		where := cmp.Or(lockOut.Address, "every address that it has not signed in from")
-		text := fmt.Sprintf("at %s, until %s; `account unlock` lifts it", where, moment(&lockOut.Until, ""))
+		text := fmt.Sprintf("at %s, until %s; `account unlock` lifts it", where, formatTime(&lockOut.Until, ""))
 		rows = append(rows, []string{"locked out", text})
 	}
 	return rows
@@ -166,7 +166,7 @@ at each sign-in.`,
 			for _, a := range list {
 				rows = append(rows, []string{
 					a.Name, string(a.Type), a.Email, a.Login, strings.Join(a.Roles, ","), status(a), a.Source,
-					moment(a.LastUsed, ""), joinNetworks(a.Allow, ","), strings.Join(a.GroupRoles, ","),
+					formatTime(a.LastUsed, ""), joinNetworks(a.Allow, ","), strings.Join(a.GroupRoles, ","),
 				})
 			}
 			terminal.Table(c.out, rows)
@@ -193,74 +193,6 @@ func checkAllow(networks []string) error {
 		return fmt.Errorf("--allow: %w", err)
 	}
 	return nil
-}
-
-func addCommand() *cobra.Command {
-	var (
-		request                                 admin.NewAccount
-		application, fromStdin, secretFromStdin bool
-	)
-	cmd := &cobra.Command{
-		Use: "add NAME", Short: "Adds an account to the store", Args: takes(1, 1),
-		Long: `Adds a technician, or an application with a generated secret that is shown once.
-
-A technician with an email or a login needs no password, and can then sign in
-only by SSO or through the domain. An application with --no-secret can use only API
-keys, a relay or a workload's token.`,
-		Example: `  caddy gatehouse account add ann --email ann@example.com --role helpdesk
-  caddy gatehouse account add bob --login 'CORP\bob'
-  caddy gatehouse account add cy --password-stdin < password.txt
-  caddy gatehouse account add reporting --application --role read --allow 192.0.2.0/24
-  caddy gatehouse account add deploy --application --no-secret`,
-	}
-	flags := cmd.Flags()
-	flags.BoolVar(&application, "application", false, "Add an application and not a technician")
-	flags.StringVar(&request.Email, "email", "", "The email address that SSO matches")
-	flags.StringVar(&request.Login, "login", "", `The DOMAIN\user that LDAP and Windows authentication match`)
-	flags.StringArrayVar(&request.Roles, "role", nil, "A role; repeat it for more")
-	flags.BoolVar(&fromStdin, "password-stdin", false, passwordStdinUsage)
-	flags.StringSliceVar(&request.Allow, "allow", nil, allowUsage)
-	flags.BoolVar(&request.NoSecret, "no-secret", false, "Give the application no secret")
-	flags.BoolVar(&secretFromStdin, "secret-stdin", false, "Read the application's existing secret from standard input")
-	cmd.MarkFlagsMutuallyExclusive("no-secret", "secret-stdin", "password-stdin")
-	return clientCommand(cmd, func(c *client, args []string) error {
-		request.Name = args[0]
-		if flags.Changed("allow") && len(request.Allow) == 0 {
-			return errors.New("--allow is empty; give an address or a range, or leave it out to allow all")
-		} else if err := checkAllow(request.Allow); err != nil {
-			return err
-		}
-		if application {
-			request.Type = tokenstore.Application
-		} else if request.NoSecret || secretFromStdin {
-			return errors.New("--no-secret and --secret-stdin are for an application; add --application")
-		}
-		if secretFromStdin {
-			secret, err := readPassword(true, "Secret: ")
-			if err != nil {
-				return err
-			}
-			request.Secret = &secret
-		}
-		// Nobody should type a password twice to learn that the name is taken.
-		if _, err := fetch[admin.Account](c, http.MethodGet, accountPath(args[0]), nil); err == nil {
-			return c.onAccount(http.MethodPost, "accounts", jsonBody(request), "Added %s.")
-		}
-		optional := request.Email+request.Login != "" && !fromStdin
-		if fromStdin || !application && (!optional || terminal.Interactive()) {
-			prompt := "Password: "
-			if optional {
-				prompt = "Password (empty for none): "
-			}
-			password, err := readPassword(fromStdin, prompt)
-			if err != nil {
-				return err
-			} else if password != "" || !optional {
-				request.Password = &password
-			}
-		}
-		return c.onAccount(http.MethodPost, "accounts", jsonBody(request), "Added %s.")
-	})
 }
 
 func setCommand() *cobra.Command {
@@ -293,7 +225,8 @@ tokens. A new email or login removes the pins that went with the old one.`,
 		}
 		if err := checkAllow(*allow); err != nil {
 			return err
-		} else if patch == (accounts.Patch{}) {
+		}
+		if patch == (accounts.Patch{}) {
 			return errors.New("nothing to change; give --email, --login, --role or --allow")
 		}
 		return c.onAccount(http.MethodPatch, accountPath(args[0]), jsonBody(patch), "Changed %s.")

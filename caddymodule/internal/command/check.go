@@ -23,7 +23,8 @@ is in use and expires within a week. It exits with 1 on a fault, but not on a wa
 	return clientCommand(cmd, func(c *client, _ []string) error {
 		progress := terminal.Start("Checking")
 		findings, err := fetch[[]verifiers.Finding](c, http.MethodGet, "check", nil)
-		if progress.Stop(); err != nil {
+		progress.Stop()
+		if err != nil {
 			return err
 		}
 		err = report(c, findings, func() {
@@ -60,7 +61,8 @@ assertions until it fetches the keys again, and takes the old ones until it does
 			return err
 		}
 		return report(c, key, func() {
-			if c.say("Assertions are now signed with the key %s.", key.KeyID); *leaked {
+			c.say("Assertions are now signed with the key %s.", key.KeyID)
+			if *leaked {
 				c.say("All earlier keys are withdrawn. Have each backend fetch the keys again now.")
 			}
 		})

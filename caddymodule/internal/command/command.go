@@ -48,8 +48,8 @@ one through Caddy's admin API, and take effect at once.`,
 	})
 }
 
-// group makes a command that only holds others. Cobra would answer a mistyped
-// one with the help and success.
+// group makes a command that only holds subcommands. It fails for a mistyped subcommand,
+// where Cobra would print the help and exit with 0.
 func group(cmd *cobra.Command, commands ...*cobra.Command) *cobra.Command {
 	cmd.AddCommand(commands...)
 	cmd.Args = cobra.ArbitraryArgs
@@ -63,8 +63,8 @@ func group(cmd *cobra.Command, commands ...*cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// takes checks the number of arguments. It does not repeat them: one too many
-// may be a password.
+// takes checks the number of arguments. Its error does not quote them, because an extra
+// one may be a password.
 func takes(least, most int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) < least || len(args) > most {
@@ -91,9 +91,10 @@ func clientCommand(cmd *cobra.Command, run func(c *client, args []string) error)
 	cmd.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
-	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		c.out, c.notes = cmd.OutOrStdout(), cmd.ErrOrStderr()
-		if c.address, err = caddycmd.DetermineAdminAPIAddress(strings.TrimSuffix(strings.TrimPrefix(c.address, "http://"), "/"), nil, c.config, c.adapter); err == nil {
+		err := c.findServer()
+		if err == nil {
 			err = run(c, args)
 		}
 		if err != nil {
@@ -102,6 +103,14 @@ func clientCommand(cmd *cobra.Command, run func(c *client, args []string) error)
 		return nil
 	}
 	return cmd
+}
+
+// findServer sets the admin API's address from the flags, or to Caddy's default. It takes
+// a URL too, which Caddy's own commands do not.
+func (c *client) findServer() (err error) {
+	address := strings.TrimSuffix(strings.TrimPrefix(c.address, "http://"), "/")
+	c.address, err = caddycmd.DetermineAdminAPIAddress(address, nil, c.config, c.adapter)
+	return err
 }
 
 // send returns the body of a successful reply.

@@ -22,7 +22,8 @@ import (
 func upload[Reply any](c *client, what, file, path string) (reply Reply, err error) {
 	in := os.Stdin
 	if file != "-" {
-		if in, err = os.Open(file); err != nil {
+		in, err = os.Open(file)
+		if err != nil {
 			return reply, err
 		}
 		defer in.Close()
@@ -49,7 +50,8 @@ any order. Only name is needed: a field without a column is left alone.`,
 		result, err := upload[admin.Imported](c, "Importing", args[0], fmt.Sprint("import?dry_run=", *dryRun))
 		if refusal, ok := errors.AsType[*admin.Error](err); ok && len(refusal.Faults) > 0 {
 			return errors.Join(report(c, refusal, func() { c.listFaults(refusal) }), err)
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		return report(c, result, func() {
@@ -60,7 +62,8 @@ any order. Only name is needed: a field without a column is left alone.`,
 				fmt.Fprintln(c.notes, "The file was read as Windows-1252 (Western European). For other languages, save it as CSV UTF-8.")
 			}
 			c.say("%d added, %d changed, %d unchanged.", result.Added, result.Changed, result.Unchanged)
-			if c.listEndedKeys(result.EndedKeys); result.DryRun {
+			c.listEndedKeys(result.EndedKeys)
+			if result.DryRun {
 				c.say("This was a dry run: nothing was stored.")
 			}
 		})
@@ -127,6 +130,7 @@ func (c *client) backupTo(path string) (contents backup.Contents, err error) {
 	return contents, os.Rename(draft.Name(), path)
 }
 
+// checkReplaceable returns nil if there is no file at path, or an empty one, or a backup.
 func checkReplaceable(path string) error {
 	info, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -170,7 +174,8 @@ was made come back with them.`,
 				c.say("Removed: %s", strings.Join(result.Removed, ", "))
 			}
 			c.say("Tokens: %d restored, %d left out.", result.Tokens, result.Skipped)
-			if c.listEndedKeys(result.EndedKeys); len(result.MissingKeys) > 0 {
+			c.listEndedKeys(result.EndedKeys)
+			if len(result.MissingKeys) > 0 {
 				remedy := "Restore with --tokens to bring them back."
 				if *withTokens {
 					remedy = "Their accounts are gone, disabled or have another password here."

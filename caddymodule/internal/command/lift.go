@@ -14,7 +14,7 @@ import (
 func unblockCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "unblock ADDRESS", Short: "Forgets an address's failed sign-ins", Args: takes(1, 1),
-		Long: `Lifts the ban on an address, and those on single accounts at that address, on every
+		Long: `Lifts the lock-out of an address, and those of single accounts at that address, on every
 gateway of the store. An IPv6 address stands for its /64.`,
 		Example: "  caddy gatehouse unblock 192.0.2.7",
 	}
@@ -38,9 +38,11 @@ frees it for the next person who does, and revokes the previous holder's tokens.
 	provider := cmd.Flags().String("provider", "", "Free every account that is pinned by this sso or domain block")
 	return clientCommand(cmd, func(c *client, args []string) error {
 		path := "pins?" + url.Values{"provider": {*provider}}.Encode()
-		if cmd.Flags().Changed("provider") == (len(args) == 1) {
+		byName, byProvider := len(args) == 1, cmd.Flags().Changed("provider")
+		if byName == byProvider {
 			return errors.New("give either an account's name or --provider NAME")
-		} else if len(args) == 1 {
+		}
+		if byName {
 			path = accountPath(args[0]) + "/pins"
 		}
 		result, err := fetch[admin.Unpinned](c, http.MethodDelete, path, nil)

@@ -1,7 +1,6 @@
 package command
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -57,8 +56,7 @@ technician is made.`,
 }
 
 func serve(host Host, out io.Writer, options quickstart.Options) error {
-	// This process is ours alone. As a module in another's Caddy, Gatehouse leaves
-	// the collector as it is.
+	// Only `serve` tunes the garbage collector, because only there is the process ours alone.
 	if os.Getenv("GOGC") == "" {
 		quickstart.TuneCollector()
 	}
@@ -67,7 +65,10 @@ func serve(host Host, out io.Writer, options quickstart.Options) error {
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(checkFree("--admin", options.Admin), checkFree("--from", plan.Listen)); err != nil {
+	if err := checkFree("--admin", options.Admin); err != nil {
+		return err
+	}
+	if err := checkFree("--from", plan.Listen); err != nil {
 		return err
 	}
 	config, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(plan.Caddyfile), nil)
@@ -81,7 +82,8 @@ func serve(host Host, out io.Writer, options quickstart.Options) error {
 	}
 	var secret string
 	if !options.Relay {
-		if secret, err = addFirstTechnician(g); err != nil {
+		secret, err = addFirstTechnician(g)
+		if err != nil {
 			return err
 		}
 	}
@@ -89,14 +91,15 @@ func serve(host Host, out io.Writer, options quickstart.Options) error {
 	return nil
 }
 
-// checkFree is needed because Caddy shares a port with another Caddy, and takes a
-// socket away from it, without a word.
+// checkFree fails if something listens at address. Caddy itself would report nothing: it
+// shares a TCP port with another Caddy, and takes a Unix socket away from it.
 func checkFree(flag, address string) error {
 	if address == "off" {
 		return nil
 	}
 	parsed, err := caddy.ParseNetworkAddress(address)
-	if err != nil || !parsed.IsUnixNetwork() && !strings.Contains(address, ":") {
+	lacksPort := !parsed.IsUnixNetwork() && !strings.Contains(address, ":")
+	if err != nil || lacksPort {
 		return fmt.Errorf("%s %q is not an address such as localhost:2019 or unix//run/admin.sock", flag, address)
 	}
 	if conn, err := net.DialTimeout(parsed.Network, parsed.JoinHostPort(0), time.Second); err == nil {
@@ -106,6 +109,8 @@ func checkFree(flag, address string) error {
 	return nil
 }
 
+// refuseCaddyfileStore keeps `serve` off a store that a Caddyfile's accounts use. Its config
+// has none of them, so it would revoke their tokens and drop their pins.
 func refuseCaddyfileStore(g *gateway.Gateway) error {
 	epochs, pins, err := g.Registry.DeclaredState(context.Background())
 	if err != nil {

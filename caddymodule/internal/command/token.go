@@ -1,6 +1,7 @@
 package command
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/http"
@@ -21,7 +22,7 @@ func tokenCommands() *cobra.Command {
 	return group(&cobra.Command{Use: "token", Short: "Makes API keys, and lists and revokes tokens"}, createCommand(), listTokensCommand(), revokeCommand())
 }
 
-func moment(t *time.Time, otherwise string) string {
+func formatTime(t *time.Time, otherwise string) string {
 	if t == nil {
 		return otherwise
 	}
@@ -47,14 +48,17 @@ or secret. A restore brings keys back only with --tokens.`,
 	roles := flags.StringArray("role", nil, "Limit the key to this role; repeat it for more")
 	return clientCommand(cmd, func(c *client, _ []string) error {
 		for _, name := range []string{"account", "name", "lifetime", "audience"} {
-			if flag := flags.Lookup(name); strings.TrimSpace(flag.Value.String()) == "" && (flag.Changed || name != "audience") {
+			flag := flags.Lookup(name)
+			leftOutOptional := name == "audience" && !flag.Changed
+			if strings.TrimSpace(flag.Value.String()) == "" && !leftOutOptional {
 				return fmt.Errorf("--%s needs a value; usage: %s", name, cmd.UseLine())
 			}
 		}
-		if request.Lifetime = strings.ToLower(strings.TrimSpace(request.Lifetime)); request.Lifetime != "never" {
+		request.Lifetime = strings.ToLower(strings.TrimSpace(request.Lifetime))
+		if request.Lifetime != "never" {
 			lifetime, err := caddy.ParseDuration(request.Lifetime)
 			if err != nil || lifetime < time.Second {
-				return fmt.Errorf("--lifetime %q is neither never nor a duration of 1s or more, such as 90d", request.Lifetime)
+				return fmt.Errorf("--lifetime %q is not valid; give never, or a duration of 1s or more such as 90d", request.Lifetime)
 			}
 			request.Lifetime = lifetime.String()
 		}
@@ -68,18 +72,18 @@ or secret. A restore brings keys back only with --tokens.`,
 		return report(c, key, func() {
 			terminal.Table(c.out, [][]string{
 				{"id", key.ID}, {"name", key.Name}, {"account", key.Account}, {"roles", strings.Join(key.Roles, ",")},
-				{"expires", moment(key.Expires, "never")}, {"token", key.Token},
+				{"expires", formatTime(key.Expires, "never")}, {"token", key.Token},
 			})
 			c.say("Keep the token now: it is not shown again. A new password or secret for the account revokes it.")
 		})
 	})
 }
 
-// listEndedKeys says which API keys a change has killed.
+// listEndedKeys says which API keys a change has revoked.
 func (c *client) listEndedKeys(keys []admin.Token) {
 	for _, key := range keys {
 		if key.Expires.After(time.Now()) {
-			c.say("The API key %q of %s stops working at %s. Make a new one with `token create`.", key.Name, key.Account, moment(key.Expires, ""))
+			c.say("The API key %q of %s stops working at %s. Make a new one with `token create`.", key.Name, key.Account, formatTime(key.Expires, ""))
 		} else {
 			c.say("The API key %q of %s no longer works. Make a new one with `token create`.", key.Name, key.Account)
 		}
@@ -119,8 +123,8 @@ ROLES is shown for a token that has only some of its account's roles.`,
 			rows := [][]string{{"ID", "ACCOUNT", "METHOD", "CLIENT", "ISSUED", "EXPIRES", "NAME", "LAST USED", "ROLES", "AUDIENCE"}}
 			for _, t := range tokens {
 				rows = append(rows, []string{
-					t.ID, t.Account, t.Method, t.Address, t.Issued.Format(time.RFC3339), moment(t.Expires, "never"),
-					t.Name, moment(t.LastUsed, ""), narrowedRoles(t), t.Audience,
+					t.ID, t.Account, t.Method, t.Address, t.Issued.Format(time.RFC3339), formatTime(t.Expires, "never"),
+					t.Name, formatTime(t.LastUsed, ""), narrowedRoles(t), t.Audience,
 				})
 			}
 			terminal.Table(c.out, rows)
@@ -145,10 +149,15 @@ func (c *client) fetchTokens(query url.Values, limit int) ([]admin.Token, error)
 	defer progress.Stop()
 	for tokens := []admin.Token{}; ; {
 		page, err := fetch[admin.TokenPage](c, http.MethodGet, "tokens?"+query.Encode(), nil)
-		if tokens = append(tokens, page.Tokens...); limit > 0 && len(tokens) >= limit {
+		if err != nil {
+			return nil, err
+		}
+		tokens = append(tokens, page.Tokens...)
+		if limit > 0 && len(tokens) >= limit {
 			return tokens[:limit], nil
-		} else if err != nil || page.Next == "" {
-			return tokens, err
+		}
+		if page.Next == "" {
+			return tokens, nil
 		}
 		query.Set("cursor", page.Next)
 	}
@@ -199,13 +208,18 @@ func revokeCommand() *cobra.Command {
 	})
 }
 
-// tokenID lets nothing but an ID into the URL, which Caddy logs.
+// tokenID returns the ID that text is, or the ID of the token that it is. A token must not
+// go into the URL, which Caddy logs.
 func tokenID(text string) (string, error) {
 	text = strings.TrimSpace(text)
 	id, err := admin.ParseTokenID(text)
-	// A backend's token may look like anything, but what is nearly an ID is a mistyped one.
-	if tokenID, isToken := access.IDOf(text); err != nil && isToken && len(text) > 2*len(id)+2 {
-		return tokenID.String(), nil
+	if err == nil {
+		return id.String(), nil
 	}
-	return id.String(), err
+	// A backend's token can have any form, but text of about an ID's length is a mistyped ID.
+	longerThanAnID := len(text) > hex.EncodedLen(len(id))+2
+	if id, isToken := access.IDOf(text); isToken && longerThanAnID {
+		return id.String(), nil
+	}
+	return "", err
 }
