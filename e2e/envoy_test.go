@@ -144,3 +144,39 @@ func TestTheEnvoyRecipe(t *testing.T) {
 	front.signOut(bobs).is(200)
 	front.dead(bobs)
 }
+
+func TestAWronglyWrittenEnvoyRecipeRefuses(t *testing.T) {
+	t.Parallel()
+	site := envoySite(t)
+	g := start(t, config{site: site})
+	refusesAll := func(e *envoy) {
+		t.Helper()
+		front := e.start(t)
+		for _, method := range []string{"GET", "POST"} {
+			front.do(method, "/x", "")
+			front.do(method, "/api/admin/x", "")
+			front.do(method, "/api/admin/x", "", "X-Forwarded-Uri", "/api/health", "X-Forwarded-Method", "GET")
+		}
+		equal(t, g.backend.requests.Load(), 0)
+	}
+	for _, prefix := range []string{"", "/other"} {
+		e := newEnvoy(t, g)
+		e.prefix = prefix
+		refusesAll(e)
+	}
+	for _, wrong := range []string{
+		block("handle /api/*", strings.Replace(site, "bind 127.0.0.1", "", 1)),
+		strings.Replace(site, "gatehouse {", "gatehouse /api/* {", 1),
+		block("gatehouse", "forward_auth"),
+	} {
+		g.reload(config{site: wrong})
+		refusesAll(newEnvoy(t, g))
+	}
+
+	// Envoy keeps the client's Host, so a site that has a host is not the one that is asked.
+	g.write(config{site: site})
+	withHost := strings.Replace(readFile(t, g.path("Caddyfile")), "http://:", "http://gatehouse.internal:", 1)
+	g.adminCall(http.MethodPost, "/load", withHost, "Content-Type", "text/caddyfile").is(200)
+	g.awaitHandover()
+	refusesAll(newEnvoy(t, g))
+}
