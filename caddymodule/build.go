@@ -88,13 +88,3 @@ func (app *App) newAccounts() *accounts.Config {
 	}
 	return accounts.NewConfig(domains)
 }
-
-// resourceIssuers returns the issuers of the providers whose access tokens can be accepted.
-func (app *App) resourceIssuers() (issuers []string) {
-	for _, s := range app.SSO {
-		if len(s.Resources) > 0 {
-			issuers = append(issuers, new(expander).text("issuer", s.Issuer))
-		}
-	}
-	return issuers
-}

@@ -55,6 +55,8 @@ func parseDirective(helper httpcaddyfile.Helper) (*Handler, error) {
 		list("accept token|basic|ticket|windows|sso...", &h.Accept, checkAccept),
 		list("key_header <name>...", &h.KeyHeaders, checkKeyHeader),
 		text("audience <name>", &h.Audience),
+		list("resource <audience>...", &h.Resources),
+		list("scopes <scope>...", &h.Scopes, checkScope),
 		rule(helper, "public <matcher> [keep_authorization] [identify]", 0, 2, h.parsePublic),
 		rule(helper, "require <matcher> <role>...", 1, math.MaxInt, h.parseRequire),
 		rule(helper, "rate_limit <matcher> <count> <window>", 2, 2, h.parseRateLimit),

@@ -36,6 +36,14 @@ type Handler struct {
 	// If set, its tokens work only at handlers of the same audience, and it takes no others.
 	Audience string `json:"audience,omitempty"`
 
+	// Which of the providers' resources it takes under "sso". Default: all, except that if a
+	// provider lists URL, no other http(s) resource of that provider is taken.
+	Resources []string `json:"resources,omitempty"`
+
+	// The scopes that a provider's token must have. They are published in the metadata and
+	// the challenge.
+	Scopes []string `json:"scopes,omitempty"`
+
 	// Matcher sets for requests that need no authentication.
 	Public []caddy.ModuleMap `json:"public,omitempty"`
 

@@ -74,6 +74,9 @@ func (h *Handler) check() error {
 	if _, err := h.withheldHeaders(); err != nil {
 		return err
 	}
+	if err := h.checkResources(); err != nil {
+		return err
+	}
 	if err := h.checkCarriers(); err != nil {
 		return err
 	}
@@ -98,6 +101,9 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	keyHeaders, origins := e.list("key_header", h.KeyHeaders), e.list("cors", h.CORS)
 	audience, url := e.text("assertion", h.Assertion), e.text("url", h.URL)
 	if err := cmp.Or(e.err, h.check(), checkBasePath(h.endpoints.BasePath), h.checkAgainst(app)); err != nil {
+		return err
+	}
+	if err := h.provisionResources(app, url); err != nil {
 		return err
 	}
 	if err := cmp.Or(h.provisionRules(ctx), h.provisionBackend(ctx, app), h.provisionMetadata(app, url)); err != nil {
@@ -145,7 +151,7 @@ func (h *Handler) checkAgainst(app *App) error {
 		return errors.New("`accept windows` needs a domain with a keytab or ntlm in the global gatehouse block")
 	case accept.Windows && h.ForwardAuth && !slices.ContainsFunc(app.Domains, func(d Domain) bool { return d.Keytab != "" }):
 		return errors.New("NTLM cannot work under forward_auth, so `accept windows` needs a domain with a keytab")
-	case accept.SSO && len(app.resourceIssuers()) == 0:
+	case accept.SSO && len(app.listedResources()) == 0:
 		return errors.New("`accept sso` needs an sso block with `resource <audience>` in the global gatehouse block")
 	}
 	for setting, used := range map[string]bool{"audience": h.Audience != "", "relay": h.Relay != nil, "accept sso": h.guard.Accept.SSO} {
@@ -166,9 +172,10 @@ func (h *Handler) provisionMetadata(app *App, url string) (err error) {
 	offer := grant.Offer{
 		URL: url, BasePath: h.endpoints.BasePath,
 		Tokens: h.guard.Accept.Tokens, Passwords: !app.config.SignIn.PasswordLoginOff, Assertions: h.AssertionBearer,
+		Scopes: h.guard.Scopes,
 	}
 	if h.guard.Accept.SSO {
-		offer.Providers = app.resourceIssuers()
+		offer.Providers = issuersFor(h.guard.Resources, app.config.SignIn.Providers)
 	}
 	if h.endpoints.Metadata, err = grant.NewMetadata(offer); err == nil {
 		h.guard.Metadata = h.endpoints.Metadata.ResourceURL
