@@ -1,11 +1,12 @@
 // Usage: llm.js <gateway URL> <key>
 // Calls the gateway with each SDK, and prints what the backend received or the SDK's error.
+import { inspect } from "node:util";
 import Anthropic from "@anthropic-ai/sdk";
 import EarlierAnthropic from "anthropic-0.60";
 import OpenAI, { AzureOpenAI } from "openai";
 
 const [url, apiKey] = process.argv.slice(2);
-const options = { apiKey, maxRetries: 0 };
+const options = { apiKey };
 const request = { model: "test", max_tokens: 1, messages: [{ role: "user", content: "Hello" }] };
 
 const calls = {
@@ -21,7 +22,7 @@ for (const [name, call] of Object.entries(calls)) {
     const response = await call().asResponse();
     results[name] = { seen: await response.json() };
   } catch (error) {
-    results[name] = { error: error.message };
+    results[name] = { error: error.cause ? inspect(error) : error.message };
   }
 }
 console.log(JSON.stringify(results));
