@@ -33,8 +33,8 @@ func (adminAPI) Routes() []caddy.AdminRoute {
 	})}}
 }
 
-// runningGateway looks at each call, because the admin endpoint of a config that
-// failed to load stays in service, and because it listens before any app starts.
+// runningGateway looks up the running config's gateway at each call. The admin endpoint
+// listens before any app starts, and stays in service if its own config fails to load.
 func runningGateway(ctx context.Context) (*gateway.Gateway, error) {
 	ctx, cancel := context.WithTimeout(ctx, startWait)
 	defer cancel()

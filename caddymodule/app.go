@@ -41,7 +41,7 @@ const (
 
 var errNotStarted = errors.New("the gatehouse app has not started")
 
-// App holds Gatehouse's accounts, its ways to sign in, and its store. All of it
+// App holds Gatehouse's accounts, its authentication methods, and its store. All of it
 // is optional. Secrets and paths may be {env.*} or {file.*} placeholders.
 type App struct {
 	// Where tokens and stored accounts are kept. Default: the bolt store.
@@ -93,8 +93,10 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // Provision checks the config. It opens no store, so that `caddy validate` works
 // beside a running server.
 func (app *App) Provision(ctx caddy.Context) error {
-	app.started, app.storage = make(chan struct{}), ctx.Storage()
-	app.ctx, app.credentials = ctx, map[string]*backend.Credential{}
+	app.started = make(chan struct{})
+	app.storage = ctx.Storage()
+	app.ctx = ctx
+	app.credentials = map[string]*backend.Credential{}
 	app.backstops = map[*caddyhttp.Server]*backstop{}
 	if err := app.provisionStore(ctx); err != nil {
 		return fmt.Errorf("store: %w", err)
@@ -138,7 +140,8 @@ func (app *App) provisionStore(ctx caddy.Context) error {
 		return err
 	}
 	var ok bool
-	if app.store, ok = loaded.(StoreModule); !ok {
+	app.store, ok = loaded.(StoreModule)
+	if !ok {
 		return fmt.Errorf("%T is not a caddymodule.StoreModule", loaded)
 	}
 	return nil
@@ -156,9 +159,10 @@ func (app *App) Start() error {
 		return err
 	}
 	app.shared.Store(shared)
-	if app.config.SignIn.NameKey, err = loadNameKey(app.storage); err != nil {
+	app.config.SignIn.NameKey, err = loadNameKey(app.storage)
+	if err != nil {
 		app.config.SignIn.NameKey = []byte(processKey)
-		app.config.Logger.Warn("cannot keep a key in Caddy's storage, so guesses at unknown names are counted by each gateway alone", zap.Error(err))
+		app.config.Logger.Warn("cannot keep a key in Caddy's storage, so each gateway counts failed sign-ins for unknown names separately", zap.Error(err))
 	}
 	if vet := vetStore.Load(); vet != nil {
 		if err := (*vet)(shared.Gateway); err != nil {
@@ -172,33 +176,40 @@ func (app *App) Start() error {
 	return nil
 }
 
-// inspect warns of what shows only once every handler is provisioned.
+// inspect warns of the problems that show only once every handler is provisioned.
 func (app *App) inspect() {
 	for _, finding := range app.inspectServers(app.ctx) {
 		app.warn(finding)
 	}
 	for _, t := range app.Technicians {
-		if t.PasswordHash+t.Email+t.Login == "" && !t.Disabled && !app.relays {
-			app.warn(verifiers.Finding{Subject: "technician " + t.Name, Detail: "it has no way to sign in", Remedy: "give it a password_hash, an email or a login, or add a relay"})
+		canSignIn := t.PasswordHash != "" || t.Email != "" || t.Login != "" || app.relays
+		if !canSignIn && !t.Disabled {
+			app.warn(verifiers.Finding{
+				Subject: "technician " + t.Name,
+				Detail:  "it has no way to sign in",
+				Remedy:  "give it a password_hash, an email or a login, or add a relay",
+			})
 		}
 	}
 }
 
-// warn logs what is unwise about the config, and keeps it for `check`.
+// warn logs a warning about the config once, and keeps it for `check`.
 func (app *App) warn(finding verifiers.Finding) {
-	if finding.Status = verifiers.Warning; !slices.Contains(app.warnings, finding) {
+	finding.Status = verifiers.Warning
+	if !slices.Contains(app.warnings, finding) {
 		app.warnings = append(app.warnings, finding)
 		app.config.Logger.Warn(finding.Detail+"; "+finding.Remedy, zap.String("subject", finding.Subject))
 	}
 }
 
-// Stop lets a config that has started meanwhile take over.
+// Stop retires this config. If a new one has started, that one takes effect now.
 func (app *App) Stop() error {
 	app.shared.Load().retire(app.config)
 	return nil
 }
 
-// Cleanup comes after every app has stopped, so the store outlasts the servers.
+// Cleanup releases the store. Caddy calls it after every app has stopped, so the store
+// outlasts the servers.
 func (app *App) Cleanup() error {
 	// `caddy validate` starts nothing, so this is its only call after provisioning.
 	if app.config != nil && strings.Contains(fmt.Sprint(context.Cause(app.ctx)), "validation complete") {

@@ -8,10 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp/templates"
-
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/templates"
 
 	"github.com/gatehouse/gatehouse/caddymodule/internal/routing"
 	"github.com/gatehouse/gatehouse/verifiers"
@@ -21,9 +20,9 @@ import (
 // rest of a request's headers.
 const ticketHeaderSize = 96_000
 
-// inspectServers points out the routes and settings of the HTTP app that undo a
-// guard's work, and tells guards of the templates after them. Every handler must have
-// been provisioned, and none has been given the gateway yet.
+// inspectServers returns warnings about the routes and settings of the HTTP app that
+// weaken a guard. It also tells each guard whether a `templates` handler follows it. It
+// must run after every handler is provisioned, and before any serves a request.
 func (app *App) inspectServers(ctx caddy.Context) []verifiers.Finding {
 	loaded, _ := ctx.AppIfConfigured("http")
 	httpApp, ok := loaded.(*caddyhttp.App)

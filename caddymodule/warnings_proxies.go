@@ -16,8 +16,9 @@ const (
 	looseProxiesRemedy = "add trusted_proxies_strict beside trusted_proxies or trusted_proxies_unix"
 )
 
-// trustsProxies asks the server whom it trusts, since Caddy clears the setting before
-// any handler is provisioned. It misses a list that holds none of likelyProxies.
+// trustsProxies reports whether a server has trusted_proxies. Caddy clears that setting
+// before any handler is provisioned, so this tries the addresses of likelyProxies on the
+// server. It misses a list that holds none of them.
 func trustsProxies(server *caddyhttp.Server) bool {
 	return server.TrustedProxiesUnix || slices.ContainsFunc(likelyProxies(), func(address netip.Addr) bool {
 		// PrepareRequest only fills the context: nothing is sent, served or logged.
@@ -26,7 +27,8 @@ func trustsProxies(server *caddyhttp.Server) bool {
 	})
 }
 
-// warnOfProxies is called for a request that did come through one, and makes up for that.
+// warnOfProxies is called for a request that came through a trusted proxy. It gives the
+// warning that was missed at startup if trustsProxies did not find that proxy.
 func (app *App) warnOfProxies(server *caddyhttp.Server) {
 	app.proxiesSeen.Do(func() {
 		if !trustsProxies(server) {
@@ -40,8 +42,8 @@ func fromTrustedProxy(r *http.Request) bool {
 	return trusted
 }
 
-// likelyProxies samples where proxies stand: on this machine, beside it, in the usual
-// private subnets, and in a range as wide as a CDN's.
+// likelyProxies returns a sample of the addresses that proxies have: on this machine, on
+// its networks, in the usual private subnets, and in any range as wide as a CDN's.
 func likelyProxies() []netip.Addr {
 	addresses := []netip.Addr{netip.IPv6Loopback(), netip.MustParseAddr("fd00::1"), netip.MustParseAddr("fe80::1")}
 	vary := func(base [4]byte, position int) {
@@ -53,7 +55,8 @@ func likelyProxies() []netip.Addr {
 	own, _ := net.InterfaceAddrs()
 	for _, address := range own {
 		if prefix, err := netip.ParsePrefix(address.String()); err == nil {
-			if addresses = append(addresses, prefix.Addr()); prefix.Addr().Is4() {
+			addresses = append(addresses, prefix.Addr())
+			if prefix.Addr().Is4() {
 				vary(prefix.Addr().As4(), 3)
 				vary(prefix.Addr().As4(), 2)
 			}

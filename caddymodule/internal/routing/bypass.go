@@ -1,6 +1,10 @@
-// Package routing follows requests through Caddy's provisioned routes. Walk follows all at once,
-// in classes, to find the routes that reach a guarded upstream and miss the guard; it runs no
-// handler or matcher. Follow takes one request through the real matchers, for `explain`.
+// Package routing follows requests through Caddy's provisioned routes, in two ways.
+//
+// Walk finds bypasses: routes that reach a guarded upstream without passing its guard. It
+// runs no handler or matcher. It starts with one class of all requests, and splits that
+// at each matcher into the requests that match and those that do not.
+//
+// Follow takes one request through the real matchers, for `explain`.
 package routing
 
 import (
@@ -15,7 +19,7 @@ import (
 
 // A Policy is what the walk needs to know of a guard.
 type Policy struct {
-	// Answers means that it calls no next handler.
+	// Answers means that the guard answers requests itself, and calls no next handler.
 	Answers bool
 	// Roles means that it has a require rule, and Open that it lets everybody through.
 	Roles, Open bool
@@ -52,15 +56,17 @@ func Walk(app *caddyhttp.App, policy PolicyFunc) Report {
 	for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
 		servers = append(servers, app.Servers[name])
 	}
-	// A walk without requests lists the guards, which a forward_auth may ask.
-	census := newWalker(servers, policy, nil)
-	census.walk(nil)
-	w := newWalker(servers, policy, census.guards)
+	// A first walk without requests only lists the guards. The second needs the list, to
+	// know whether a forward_auth asks one of them.
+	listing := newWalker(servers, policy, nil)
+	listing.walk(nil)
+	w := newWalker(servers, policy, listing.guards)
 	w.walk([]class{{}})
 
 	report := Report{Findings: w.findings(), Guards: map[*caddyhttp.Server][]caddyhttp.MiddlewareHandler{}, Stops: w.stops}
-	report.Directives, report.Placeholders = w.directives(), w.placeholders
-	for _, g := range census.guards {
+	report.Directives = w.directives()
+	report.Placeholders = w.placeholders
+	for _, g := range listing.guards {
 		report.Guards[g.at.server] = append(report.Guards[g.at.server], g.handler)
 	}
 	return report
@@ -68,12 +74,19 @@ func Walk(app *caddyhttp.App, policy PolicyFunc) Report {
 
 // An arrival is a class of requests at an upstream.
 type arrival struct {
-	standing
+	guardState
 	proxy    *proxy
 	upstream upstream
 }
 
-// findings gives one finding for an upstream and a route: that of the first cause
+// A cause explains one kind of bypass. It returns an empty detail if a is not of its kind.
+// guarded has all the arrivals that a guard protects.
+type cause func(a arrival, guarded []arrival) (detail, remedy string)
+
+// causes are in the order of how much they explain.
+var causes = []cause{skippedGuard, lateGuard, afterExitedGuard, otherRoute, weakerGuard}
+
+// findings returns at most one finding for each upstream and route, from the first cause
 // that applies.
 func (w *walker) findings() (findings []verifiers.Finding) {
 	var guarded []arrival
@@ -83,12 +96,17 @@ func (w *walker) findings() (findings []verifiers.Finding) {
 		}
 	}
 	reported := map[[2]string]bool{}
-	for _, cause := range []func(arrival, []arrival) (detail, remedy string){skippedGuard, lateGuard, outrunGuard, otherRoute, weakerGuard} {
+	for _, cause := range causes {
 		for _, a := range w.arrivals {
 			key := [2]string{a.upstream.key, a.proxy.at.String()}
 			if detail, remedy := cause(a, guarded); detail != "" && !reported[key] {
 				reported[key] = true
-				findings = append(findings, verifiers.Finding{Subject: "upstream " + a.upstream.name, Status: verifiers.Warning, Detail: detail, Remedy: remedy})
+				findings = append(findings, verifiers.Finding{
+					Subject: "upstream " + a.upstream.name,
+					Status:  verifiers.Warning,
+					Detail:  detail,
+					Remedy:  remedy,
+				})
 			}
 		}
 	}
@@ -99,6 +117,7 @@ func (w *walker) findings() (findings []verifiers.Finding) {
 
 func (a arrival) unguarded() string { return "is reached with no guard at " + a.proxy.at.String() }
 
+// skippedGuard reports a guard that Caddy skips because of its route's group.
 func skippedGuard(a arrival, _ []arrival) (detail, remedy string) {
 	if a.guard != nil || a.skipped == nil {
 		return "", ""
@@ -107,46 +126,57 @@ func skippedGuard(a arrival, _ []arrival) (detail, remedy string) {
 		"move `gatehouse` out of that `handle`, or make the named route a snippet and `import` it"
 }
 
-// lateGuard spares a proxy that stands before a guard with other work to do, which
-// is how a route leaves one upstream open on purpose.
+// lateGuard reports a guard that comes after the proxy and guards nothing. If the guard
+// does protect something else, the proxy is taken to be public on purpose.
 func lateGuard(a arrival, _ []arrival) (detail, remedy string) {
-	idle := slices.IndexFunc(a.proxy.before, func(g *guard) bool { return !g.busy })
+	idle := slices.IndexFunc(a.proxy.laterGuards, func(g *guard) bool { return !g.inUse })
 	if a.guard != nil || idle < 0 {
 		return "", ""
 	}
-	return a.unguarded() + ": the guard at " + a.proxy.before[idle].at.String() + " comes after the proxy", "write `gatehouse` before the proxy, in the same block"
+	return a.unguarded() + ": the guard at " + a.proxy.laterGuards[idle].at.String() + " comes after the proxy", "write `gatehouse` before the proxy, in the same block"
 }
 
-func outrunGuard(a arrival, _ []arrival) (detail, remedy string) {
-	if a.guard != nil || a.outrun == nil || !a.wasProtected {
+// afterExitedGuard reports a proxy in an error or intercept route, which runs after the
+// guard has returned.
+func afterExitedGuard(a arrival, _ []arrival) (detail, remedy string) {
+	if a.guard != nil || a.exitedGuard == nil || !a.wasProtected {
 		return "", ""
 	}
-	return a.unguarded() + ", which runs outside the guard at " + a.outrun.at.String() + ": identity headers can be forged there, and revocation ends no stream",
+	return a.unguarded() + ", which runs outside the guard at " + a.exitedGuard.at.String() + ": identity headers can be forged there, and revocation ends no stream",
 		a.proxy.at.remedy()
 }
 
+// otherRoute reports an unguarded route to an upstream that is guarded elsewhere.
 func otherRoute(a arrival, guarded []arrival) (detail, remedy string) {
 	if a.guard != nil {
 		return "", ""
 	}
+	remedy = a.proxy.at.remedy()
 	// A guard that this very proxy is sometimes behind explains the most.
-	i := slices.IndexFunc(guarded, func(g arrival) bool { return g.proxy == a.proxy && g.upstream == a.upstream })
-	if i >= 0 {
-		return a.unguarded() + ", by requests that miss the guard at " + guarded[i].guard.at.String(), a.proxy.at.remedy()
+	for _, g := range guarded {
+		if g.proxy == a.proxy && g.upstream == a.upstream {
+			return a.unguarded() + ", by requests that miss the guard at " + g.guard.at.String(), remedy
+		}
 	}
-	if i = slices.IndexFunc(guarded, func(g arrival) bool { return g.upstream.key == a.upstream.key }); i >= 0 {
-		return a.unguarded() + ", although it is guarded at " + guarded[i].guard.at.String(), a.proxy.at.remedy()
+	for _, g := range guarded {
+		if g.upstream.key == a.upstream.key {
+			return a.unguarded() + ", although it is guarded at " + g.guard.at.String(), remedy
+		}
 	}
-	if i = slices.IndexFunc(guarded, func(g arrival) bool { return a.upstream.mayBe(g.upstream) }); i >= 0 {
-		return a.unguarded() + ", and may stand for " + guarded[i].upstream.name + ", which is guarded at " + guarded[i].guard.at.String(), a.proxy.at.remedy()
+	for _, g := range guarded {
+		if a.upstream.mayBe(g.upstream) {
+			return a.unguarded() + ", and may stand for " + g.upstream.name + ", which is guarded at " + g.guard.at.String(), remedy
+		}
 	}
 	return "", ""
 }
 
+// weakerGuard reports an error or intercept route whose guard lacks the require rules of
+// the guard that the request has left.
 func weakerGuard(a arrival, _ []arrival) (detail, remedy string) {
-	if a.guard == nil || a.owed == nil {
+	if a.guard == nil || a.exitedRoleGuard == nil {
 		return "", ""
 	}
-	return "is reached at " + a.proxy.at.String() + " without the `require` rules of the guard at " + a.owed.at.String(),
+	return "is reached at " + a.proxy.at.String() + " without the `require` rules of the guard at " + a.exitedRoleGuard.at.String(),
 		"give that block a `gatehouse` with the same rules"
 }

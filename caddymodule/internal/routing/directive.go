@@ -30,7 +30,7 @@ func Directives(server *caddyhttp.Server, policy PolicyFunc) []Directive {
 func (w *walker) directives() (all []Directive) {
 	positions := map[caddyhttp.MiddlewareHandler]int{}
 	for _, g := range w.guards {
-		if g.asks {
+		if g.remote {
 			continue
 		}
 		if _, seen := positions[g.handler]; !seen {
@@ -55,7 +55,7 @@ func (w *walker) directives() (all []Directive) {
 // Gets reports false only if requests come to the directive, and none with a path that
 // matches the pattern.
 func (d Directive) Gets(pattern string) bool {
-	matching := fact{tests{}.of(&caddyhttp.MatchPath{strings.ToLower(pattern)}), true}
+	matching := condition{matcherCache{}.of(&caddyhttp.MatchPath{strings.ToLower(pattern)}), true}
 	return len(d.classes) == 0 || slices.ContainsFunc(d.classes, func(c class) bool {
 		return c.rewritten || c.allows(matching) // rules also see the path from before a rewrite
 	})
@@ -64,7 +64,7 @@ func (d Directive) Gets(pattern string) bool {
 // PathPrefix returns /api for a directive inside `handle /api/*`, or "" if there is no such prefix.
 func (d Directive) PathPrefix() (prefix string) {
 	for _, c := range d.classes {
-		for _, f := range c.facts {
+		for _, f := range c.conditions {
 			if f.holds && f.name == "path" && strings.HasSuffix(f.patterns[0], "*") {
 				stem, _ := pathStem(f.patterns[0])
 				prefix = strings.TrimSuffix(stem, "/")

@@ -101,7 +101,9 @@ func (f *follower) followError(top place) {
 		return
 	}
 	original := f.r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
-	f.r.Method, f.r.RequestURI, *f.r.URL = original.Method, original.RequestURI, *original.URL
+	f.r.Method = original.Method
+	f.r.RequestURI = original.RequestURI
+	*f.r.URL = *original.URL
 	f.r = f.server.Errors.WithError(f.r, f.err)
 	f.routes(f.server.Errors.Routes, top.in(errorsStep))
 }
@@ -176,7 +178,7 @@ func (f *follower) proxy(h *reverseproxy.Handler, at place) (goesOn bool) {
 		names = append(names, u.name)
 	}
 	if isForwardAuth(h) {
-		f.doubt(at, "`forward_auth` asks "+few(names)+", which is taken to say yes")
+		f.doubt(at, "`forward_auth` asks "+abbreviate(names)+", which is taken to say yes")
 		return true
 	}
 	f.end("reverse_proxy", 0)

@@ -21,15 +21,24 @@ import (
 
 // partsChanged has those of Caddy's handlers that only change a request and pass it on.
 var partsChanged = map[string]part{
-	"authentication": otherPart, "map": otherPart, "tracing": otherPart, "vars": otherPart,
-	"copy_response_headers": 0, "encode": 0, "log_append": 0, "push": 0, "request_body": 0, "templates": 0, "timeouts": 0,
+	"authentication":        otherPart,
+	"map":                   otherPart,
+	"tracing":               otherPart,
+	"vars":                  otherPart,
+	"copy_response_headers": 0,
+	"encode":                0,
+	"log_append":            0,
+	"push":                  0,
+	"request_body":          0,
+	"templates":             0,
+	"timeouts":              0,
 }
 
 // A proxy is a reverse_proxy at one place.
 type proxy struct {
 	at place
-	// before has the guards that its requests would meet if it passed them on.
-	before []*guard
+	// laterGuards has the guards that its requests would meet if it passed them on.
+	laterGuards []*guard
 }
 
 // handler returns the classes that h passes to the next handler.
@@ -43,18 +52,18 @@ func (w *walker) handler(h caddyhttp.MiddlewareHandler, at place, classes []clas
 		if h.Errors == nil {
 			return w.routes(h.Routes, at, classes)
 		}
-		passed := w.routes(h.Routes, at, w.catch(classes, at.in(errorsStep), h.Errors.Routes))
+		passed := w.routes(h.Routes, at, w.addFallback(classes, at.in(errorsStep), h.Errors.Routes))
 		// Unlike a server's, these error routes go on to the handlers that follow.
-		return union(passed, w.routes(h.Errors.Routes, at.in(errorsStep), forget(classes, allParts&^hostPart)))
+		return union(passed, w.routes(h.Errors.Routes, at.in(errorsStep), forget(classes, allButHost)))
 	case *caddyhttp.Invoke:
 		return w.invoke(h.Name, at, classes)
 	case *intercept.Intercept:
 		var lists []caddyhttp.RouteList
 		for _, response := range h.HandleResponse {
 			lists = append(lists, response.Routes)
-			w.routes(response.Routes, at.in(interceptStep), forget(classes, allParts&^hostPart))
+			w.routes(response.Routes, at.in(interceptStep), forget(classes, allButHost))
 		}
-		return w.catch(classes, at.in(interceptStep), lists...)
+		return w.addFallback(classes, at.in(interceptStep), lists...)
 	case *reverseproxy.Handler:
 		return w.proxy(h, at, classes)
 	case *rewrite.Rewrite:
@@ -72,51 +81,57 @@ func (w *walker) handler(h caddyhttp.MiddlewareHandler, at place, classes []clas
 	name := caddy.GetModuleName(h)
 	if changed, known := partsChanged[name]; known {
 		return forget(classes, changed)
-	} else if slices.Contains([]string{"static_response", "error", "copy_response", "metrics"}, name) {
+	}
+	if slices.Contains([]string{"static_response", "error", "copy_response", "metrics"}, name) {
 		return w.serve(classes, false)
 	}
 	// A plugin may answer, or change anything and pass the request on.
-	return forget(w.serve(classes, true), allParts&^hostPart)
+	return forget(w.serve(classes, true), allButHost)
 }
 
-// serve notes that the classes may be answered here.
+// serve notes that a handler may answer the classes, and returns those that go on.
 func (w *walker) serve(classes []class, passesOn bool) (passed []class) {
-	w.raise(classes)
+	w.sendToFallbacks(classes)
 	for _, c := range classes {
 		if c.guard != nil {
-			c.guard.busy = true
+			c.guard.inUse = true
 		}
-		if passesOn || c.answered != nil {
+		if passesOn || c.answeredBy != nil {
 			passed = append(passed, c)
 		}
 	}
 	return passed
 }
 
+// proxy records the classes' arrival at a reverse_proxy's upstreams, and returns those
+// that go on. A forward_auth to Gatehouse counts as a guard instead.
 func (w *walker) proxy(h *reverseproxy.Handler, at place, classes []class) []class {
-	passed, upstreams := w.serve(classes, false), upstreamsOf(h)
-	live := slices.DeleteFunc(slices.Clone(classes), func(c class) bool { return c.answered != nil })
+	passed := w.serve(classes, false)
+	upstreams := upstreamsOf(h)
+	live := slices.DeleteFunc(slices.Clone(classes), func(c class) bool { return c.answeredBy != nil })
 	asks := w.asksGuard(h, upstreams)
 	if asks {
 		passed = nil
 		w.noteUnguardedTargets(at, upstreams)
 	} else {
-		p, first := &proxy{at: at}, len(w.arrivals)
+		p := &proxy{at: at}
+		first := len(w.arrivals)
 		for _, c := range live {
 			for _, u := range upstreams {
-				if a := (arrival{c.standing, p, u}); !slices.Contains(w.arrivals[first:], a) {
+				a := arrival{guardState: c.guardState, proxy: p, upstream: u}
+				if !slices.Contains(w.arrivals[first:], a) {
 					w.arrivals = append(w.arrivals, a)
 				}
 			}
 			if c.guard == nil {
-				passed = append(passed, class{standing{answered: p}, c.facts, c.groups})
+				passed = append(passed, class{guardState: guardState{answeredBy: p}, conditions: c.conditions, groups: c.groups})
 			}
 		}
 	}
 	for _, response := range h.HandleResponse {
 		entering := live
 		if asks && isSuccess(response.Match) {
-			entering = w.guard(&guard{handler: h, at: at.in("forward_auth"), asks: true}, classes)
+			entering = w.guard(&guard{handler: h, at: at.in("forward_auth"), remote: true}, classes)
 		}
 		// These routes go on to the handlers that follow, which is how forward_auth works.
 		if response.StatusCode == "" {
@@ -133,8 +148,11 @@ func (w *walker) asksGuard(h *reverseproxy.Handler, upstreams []upstream) bool {
 		return false
 	}
 	success := slices.IndexFunc(h.HandleResponse, handlesSuccess)
-	return slices.ContainsFunc(h.HandleResponse[success].Routes, copiesIdentity) || slices.ContainsFunc(w.askable, func(g *guard) bool {
-		return !g.asks && slices.ContainsFunc(upstreams, func(u upstream) bool { return u.servedBy(g.at.server, g.at.hosts) })
+	if slices.ContainsFunc(h.HandleResponse[success].Routes, copiesIdentity) {
+		return true
+	}
+	return slices.ContainsFunc(w.allGuards, func(g *guard) bool {
+		return !g.remote && slices.ContainsFunc(upstreams, func(u upstream) bool { return u.servedBy(g.at.server, g.at.hosts) })
 	})
 }
 
@@ -142,16 +160,24 @@ func (w *walker) asksGuard(h *reverseproxy.Handler, upstreams []upstream) bool {
 // server of this config which has no guard.
 func (w *walker) noteUnguardedTargets(at place, upstreams []upstream) {
 	for _, u := range upstreams {
-		isOurs := slices.ContainsFunc(w.servers, func(server *caddyhttp.Server) bool { return u.servedBy(server, w.sites[server]) })
-		hasGuard := slices.ContainsFunc(w.askable, func(g *guard) bool { return !g.asks && u.servedBy(g.at.server, w.sites[g.at.server]) })
+		isOurs := w.isOwnServer(u)
+		hasGuard := slices.ContainsFunc(w.allGuards, func(g *guard) bool {
+			return !g.remote && u.servedBy(g.at.server, w.sites[g.at.server])
+		})
 		if isOurs && !hasGuard {
 			w.unguardedTargets = append(w.unguardedTargets, verifiers.Finding{
-				Subject: "upstream " + u.name, Status: verifiers.Warning,
-				Detail: "is asked by the forward_auth at " + at.String() + ", but has no guard, so its 200 lets anybody through",
-				Remedy: "give that site `gatehouse { forward_auth }`, or correct the port",
+				Subject: "upstream " + u.name,
+				Status:  verifiers.Warning,
+				Detail:  "is asked by the forward_auth at " + at.String() + ", but has no guard, so its 200 lets anybody through",
+				Remedy:  "give that site `gatehouse { forward_auth }`, or correct the port",
 			})
 		}
 	}
+}
+
+// isOwnServer reports whether an upstream is a server of this config.
+func (w *walker) isOwnServer(u upstream) bool {
+	return slices.ContainsFunc(w.servers, func(server *caddyhttp.Server) bool { return u.servedBy(server, w.sites[server]) })
 }
 
 // isForwardAuth reports whether h is what Caddy makes of its forward_auth directive.
@@ -162,6 +188,7 @@ func isForwardAuth(h *reverseproxy.Handler) bool {
 
 func handlesSuccess(response caddyhttp.ResponseHandler) bool { return isSuccess(response.Match) }
 
+// isSuccess reports whether a matcher takes only 2xx replies. Caddy writes 2xx as 2.
 func isSuccess(match *caddyhttp.ResponseMatcher) bool {
 	return match != nil && len(match.StatusCode) > 0 &&
 		!slices.ContainsFunc(match.StatusCode, func(code int) bool { return code != 2 && code/100 != 2 })
@@ -183,7 +210,7 @@ func copiesIdentity(route caddyhttp.Route) bool {
 func (w *walker) rewrite(h *rewrite.Rewrite, classes []class) []class {
 	var changed part
 	target, _, hasQuery := strings.Cut(h.URI, "?")
-	edits := h.StripPathPrefix+h.StripPathSuffix != "" || len(h.URISubstring)+len(h.PathRegexp) > 0
+	edits := h.StripPathPrefix != "" || h.StripPathSuffix != "" || len(h.URISubstring) > 0 || len(h.PathRegexp) > 0
 	if h.Method != "" {
 		changed |= methodPart
 	}
@@ -195,43 +222,53 @@ func (w *walker) rewrite(h *rewrite.Rewrite, classes []class) []class {
 	}
 	classes = forget(classes, changed)
 	if changed&pathPart != 0 {
-		classes = each(classes, func(c *class) { c.rewritten = true })
+		classes = mapClasses(classes, func(c *class) { c.rewritten = true })
 	}
-	if _, rest := pathStem(target); !edits && rest == "" && strings.HasPrefix(target, "/") && !strings.Contains(target, "#") && caddyhttp.CleanPath(target, true) == target {
-		classes = learn(classes, fact{w.tests.of(&caddyhttp.MatchPath{strings.ToLower(target)}), true})
+	if !edits && isFixedPath(target) {
+		path := w.matchers.of(&caddyhttp.MatchPath{strings.ToLower(target)})
+		classes = restrict(classes, condition{path, true})
 	}
 	return union(classes)
 }
 
+// isFixedPath reports whether a rewrite's target is one clean path, with no placeholder.
+func isFixedPath(target string) bool {
+	_, variable := pathStem(target)
+	isPath := strings.HasPrefix(target, "/") && !strings.Contains(target, "#")
+	return variable == "" && isPath && caddyhttp.CleanPath(target, true) == target
+}
+
+// changedBy returns the parts of a request that header operations may change.
 func changedBy(ops *headers.HeaderOps) part {
 	if ops == nil {
 		return 0
 	}
 	names := slices.Concat(ops.Delete, slices.Collect(maps.Keys(ops.Set)), slices.Collect(maps.Keys(ops.Add)), slices.Collect(maps.Keys(ops.Replace)))
-	if slices.ContainsFunc(names, func(name string) bool {
+	mayBeHost := func(name string) bool {
 		return http.CanonicalHeaderKey(name) == "Host" || name == "*" || strings.Contains(name, "{")
-	}) {
+	}
+	if slices.ContainsFunc(names, mayBeHost) {
 		return hostPart | otherPart
 	}
 	return otherPart
 }
 
+// noteStops records a Stop for each guard whose headers h gets to see.
 func (w *walker) noteStops(h caddyhttp.MiddlewareHandler, at place, classes []class) {
 	var noted []*guard
 	for _, c := range classes {
 		// An inner guard's headers outlast it.
-		g := cmp.Or(c.outrun, c.guard)
-		if g == nil || g.asks || slices.Contains(noted, g) {
+		g := cmp.Or(c.exitedGuard, c.guard)
+		if g == nil || g.remote || slices.Contains(noted, g) {
 			continue
 		}
 		noted = append(noted, g)
 		stop := Stop{Guard: g.handler, Handler: h, Route: at.String()}
 		// Named routes are provisioned last, in any order, and an intercept before what it wraps.
-		stop.Early = g.at.named() || c.outrun != nil && slices.Contains(at.steps, interceptStep)
+		inIntercept := c.exitedGuard != nil && slices.Contains(at.steps, interceptStep)
+		stop.Early = g.at.named() || inIntercept
 		if proxy, ok := h.(*reverseproxy.Handler); ok {
-			stop.Loops = slices.ContainsFunc(upstreamsOf(proxy), func(u upstream) bool {
-				return slices.ContainsFunc(w.servers, func(server *caddyhttp.Server) bool { return u.servedBy(server, w.sites[server]) })
-			})
+			stop.Loops = slices.ContainsFunc(upstreamsOf(proxy), w.isOwnServer)
 		}
 		w.stops = append(w.stops, stop)
 	}

@@ -22,37 +22,54 @@ const (
 	// otherPart is headers, variables and placeholders.
 	otherPart
 
-	allParts = hostPart | pathPart | methodPart | queryPart | otherPart
+	allParts   = hostPart | pathPart | methodPart | queryPart | otherPart
+	allButHost = allParts &^ hostPart
 )
 
-// partsRead has Caddy's own matchers, whose JSON says all about them.
+// partsRead says what each of Caddy's own matchers reads. Two of these with the same
+// JSON behave the same.
 var partsRead = map[string]part{
-	"host": hostPart, "path": pathPart, "path_regexp": pathPart, "method": methodPart, "query": queryPart,
-	"header": otherPart | hostPart, "header_regexp": otherPart | hostPart, "client_ip": otherPart,
-	"remote_ip": 0, "protocol": otherPart, "tls": 0,
-	"expression": allParts, "file": allParts, "url_pattern": allParts, "vars": allParts, "vars_regexp": allParts,
+	"host":          hostPart,
+	"path":          pathPart,
+	"path_regexp":   pathPart,
+	"method":        methodPart,
+	"query":         queryPart,
+	"header":        otherPart | hostPart,
+	"header_regexp": otherPart | hostPart,
+	"client_ip":     otherPart,
+	"remote_ip":     0,
+	"protocol":      otherPart,
+	"tls":           0,
+	"expression":    allParts,
+	"file":          allParts,
+	"url_pattern":   allParts,
+	"vars":          allParts,
+	"vars_regexp":   allParts,
 }
 
 var placeholder = regexp.MustCompile(`\{[^{}"]+\}`)
 
-// A test is a matcher. Those that are written alike share one.
-type test struct {
+// A matcherInfo is what the walk knows of a matcher. Matchers that are written alike share one.
+type matcherInfo struct {
 	name  string
 	reads part
-	// patterns are set for host, path and method, of which one must match. Of other
-	// matchers we know only that they agree with themselves.
+	// patterns are set for host, path and method matchers, which match if any pattern does.
+	// Of other matchers we know only that they give the same result each time.
 	patterns []string
 }
 
-// A fact is what a test said of a class.
-type fact struct {
-	*test
+// A condition says that a matcher matched a class of requests, or that it did not.
+type condition struct {
+	*matcherInfo
 	holds bool
 }
 
-type tests map[string]*test
+func (c condition) negated() condition { return condition{c.matcherInfo, !c.holds} }
 
-func (known tests) of(matcher any) *test {
+// A matcherCache has the matcherInfo of each distinct matcher.
+type matcherCache map[string]*matcherInfo
+
+func (known matcherCache) of(matcher any) *matcherInfo {
 	name := caddy.GetModuleName(matcher)
 	reads, stock := partsRead[name]
 	text, err := json.Marshal(matcher)
@@ -60,11 +77,12 @@ func (known tests) of(matcher any) *test {
 	if !stock || err != nil {
 		key = fmt.Sprintf("%s %p", name, matcher)
 	}
-	if !stock || placeholder.Match(text) && name != "host" {
+	readsPlaceholder := name != "host" && placeholder.Match(text)
+	if !stock || readsPlaceholder {
 		reads = allParts
 	}
 	if known[key] == nil {
-		known[key] = &test{name: name, reads: reads, patterns: patternsOf(matcher)}
+		known[key] = &matcherInfo{name: name, reads: reads, patterns: patternsOf(matcher)}
 	}
 	return known[key]
 }
@@ -81,8 +99,8 @@ func patternsOf(matcher any) []string {
 	return nil
 }
 
-// split divides classes by whether any of the sets matches. No set matches all.
-func (known tests) split(classes []class, sets []caddyhttp.MatcherSet) (yes, no []class) {
+// split divides classes by whether any of the sets matches. Without sets, all match.
+func (known matcherCache) split(classes []class, sets []caddyhttp.MatcherSet) (yes, no []class) {
 	if len(sets) == 0 || len(classes) == 0 {
 		return classes, nil
 	}
@@ -93,109 +111,146 @@ func (known tests) split(classes []class, sets []caddyhttp.MatcherSet) (yes, no 
 			var failed []class
 			if not, ok := matcher.(*caddyhttp.MatchNot); !ok {
 				t := known.of(matcher)
-				rest, failed = learn(rest, fact{t, true}), learn(rest, fact{t, false})
+				rest, failed = restrict(rest, condition{t, true}), restrict(rest, condition{t, false})
 			} else if len(not.MatcherSets) > 0 {
 				failed, rest = known.split(rest, not.MatcherSets)
 			}
 			missed = append(missed, failed...)
 		}
-		yes, no = union(yes, rest), union(missed)
+		yes = union(yes, rest)
+		no = union(missed)
 	}
 	return yes, no
 }
 
-// sorted undoes the chance order that a set has from a map.
+// sorted orders a set's matchers by name. Caddy loads them from a map, in random order.
 func sorted(set caddyhttp.MatcherSet) []any {
 	return slices.SortedFunc(slices.Values(set), func(a, b any) int { return strings.Compare(caddy.GetModuleName(a), caddy.GetModuleName(b)) })
 }
 
-// learn returns the classes of which f can be true, knowing it.
-func learn(classes []class, f fact) (learnt []class) {
+// restrict narrows each class to its requests that meet cond, and drops the classes
+// that have none.
+func restrict(classes []class, cond condition) (restricted []class) {
+	isHost := cond.name == "host"
 	for _, c := range classes {
-		if !c.allows(f) {
+		if !c.allows(cond) {
 			continue
 		}
-		// A server may have thousands of sites, so nothing needless is kept about hosts.
-		if isHost := f.name == "host"; !slices.Contains(c.facts, f) && (!isHost || c.allows(fact{f.test, !f.holds})) {
-			c.facts = with(c.facts, f)
-			if isHost && f.holds {
-				c.facts = slices.DeleteFunc(c.facts, func(old fact) bool { return old.name == f.name && !old.holds && !f.meets(old.patterns...) })
+		// A server may have thousands of sites, so no redundant condition on the host is kept.
+		redundant := slices.Contains(c.conditions, cond) || (isHost && !c.allows(cond.negated()))
+		if !redundant {
+			c.conditions = appendCopy(c.conditions, cond)
+			if isHost && cond.holds {
+				c.conditions = slices.DeleteFunc(c.conditions, cond.rulesOutHosts)
 			}
 		}
-		learnt = append(learnt, c)
+		restricted = append(restricted, c)
 	}
-	return learnt
+	return restricted
 }
 
-// allows reports false only if no request of the class can satisfy f.
-func (c class) allows(f fact) bool {
-	if slices.Contains(c.facts, fact{f.test, !f.holds}) {
+// rulesOutHosts reports whether old excludes only hosts that c cannot match anyway.
+func (c condition) rulesOutHosts(old condition) bool {
+	return old.name == c.name && !old.holds && !c.mayMatchAny(old.patterns...)
+}
+
+// allows reports whether some request of the class may meet cond. In doubt it returns true.
+func (c class) allows(cond condition) bool {
+	if slices.Contains(c.conditions, cond.negated()) {
 		return false
-	} else if f.patterns == nil {
+	}
+	if cond.patterns == nil {
 		return true
 	}
-	// Each test that holds needs a pattern which no other fact rules out.
-	possible := func(held fact) bool {
-		return !held.holds || held.name != f.name || held.patterns == nil || slices.ContainsFunc(held.patterns, func(pattern string) bool {
-			excludes := func(other fact) bool {
-				return other.name == f.name && other.test != held.test && other.excludes(pattern)
-			}
-			return !excludes(f) && !slices.ContainsFunc(c.facts, excludes)
-		})
+	if !c.satisfiable(cond, cond) {
+		return false
 	}
-	return possible(f) && !slices.ContainsFunc(c.facts, func(held fact) bool { return !possible(held) })
+	for _, known := range c.conditions {
+		if !c.satisfiable(known, cond) {
+			return false
+		}
+	}
+	return true
 }
 
-func (f fact) excludes(pattern string) bool {
-	if f.holds {
-		return f.patterns != nil && !f.meets(pattern)
+// satisfiable reports whether required can still hold once added joins the class's
+// conditions. It can if one of its patterns is ruled out by no other condition.
+func (c class) satisfiable(required, added condition) bool {
+	if !required.holds || required.name != added.name || required.patterns == nil {
+		return true
 	}
-	return slices.ContainsFunc(f.patterns, func(own string) bool { return f.covers(own, pattern) })
+	return slices.ContainsFunc(required.patterns, func(pattern string) bool {
+		excludes := func(other condition) bool {
+			return other.name == added.name && other.matcherInfo != required.matcherInfo && other.excludes(pattern)
+		}
+		return !excludes(added) && !slices.ContainsFunc(c.conditions, excludes)
+	})
 }
 
-// meets reports whether a request may match both the test and one of the patterns.
-func (t *test) meets(patterns ...string) bool {
+// excludes reports whether no request that meets c can match the pattern.
+func (c condition) excludes(pattern string) bool {
+	if c.holds {
+		return c.patterns != nil && !c.mayMatchAny(pattern)
+	}
+	return slices.ContainsFunc(c.patterns, func(own string) bool { return c.covers(own, pattern) })
+}
+
+// mayMatchAny reports whether a request may match both the matcher and one of the patterns.
+func (t *matcherInfo) mayMatchAny(patterns ...string) bool {
 	return slices.ContainsFunc(t.patterns, func(own string) bool {
 		return slices.ContainsFunc(patterns, func(pattern string) bool { return t.overlap(own, pattern) })
 	})
 }
 
 // covers reports whether all that matches narrow surely matches wide.
-func (t *test) covers(wide, narrow string) bool {
-	switch {
-	case wide == narrow || t.name == "path" && wide == "*":
+func (t *matcherInfo) covers(wide, narrow string) bool {
+	if wide == narrow {
 		return true
-	case t.name == "path":
+	}
+	switch t.name {
+	case "path":
+		if wide == "*" {
+			return true
+		}
 		stem, rest := pathStem(wide)
 		narrowStem, _ := pathStem(narrow)
 		return rest == "*" && strings.HasPrefix(narrowStem, stem)
-	case t.name == "host":
-		return strings.Contains(wide, "*") && !strings.Contains(wide+narrow, "{") &&
-			slices.EqualFunc(strings.Split(wide, "."), strings.Split(narrow, "."), func(w, n string) bool { return w == "*" || strings.EqualFold(w, n) })
+	case "host":
+		if !strings.Contains(wide, "*") || strings.Contains(wide+narrow, "{") {
+			return false
+		}
+		labelCovers := func(w, n string) bool { return w == "*" || strings.EqualFold(w, n) }
+		return slices.EqualFunc(strings.Split(wide, "."), strings.Split(narrow, "."), labelCovers)
 	}
 	return false
 }
 
 // overlap reports whether something may match both patterns.
-func (t *test) overlap(a, b string) bool {
+func (t *matcherInfo) overlap(a, b string) bool {
 	switch {
 	case t.name == "path":
 		stemA, restA := pathStem(a)
 		stemB, restB := pathStem(b)
-		return stemA == stemB || restA != "" && strings.HasPrefix(stemB, stemA) || restB != "" && strings.HasPrefix(stemA, stemB)
+		aMayIncludeB := restA != "" && strings.HasPrefix(stemB, stemA)
+		bMayIncludeA := restB != "" && strings.HasPrefix(stemA, stemB)
+		return stemA == stemB || aMayIncludeB || bMayIncludeA
 	case t.name == "host" && (strings.ContainsAny(a, "*{") || strings.ContainsAny(b, "*{")):
-		return strings.Contains(a+b, "{") ||
-			slices.EqualFunc(strings.Split(a, "."), strings.Split(b, "."), func(x, y string) bool { return x == "*" || y == "*" || strings.EqualFold(x, y) })
+		if strings.Contains(a+b, "{") {
+			return true // a placeholder may stand for any host
+		}
+		labelsOverlap := func(x, y string) bool { return x == "*" || y == "*" || strings.EqualFold(x, y) }
+		return slices.EqualFunc(strings.Split(a, "."), strings.Split(b, "."), labelsOverlap)
 	}
 	return a == b
 }
 
-// pathStem returns the text that a matching path starts with, and the rest of the
-// pattern. Caddy holds one with % or // against another reading of the path.
+// pathStem returns the text that a matching path starts with, and the rest of the pattern.
+// A pattern with % or // has no stem, since Caddy compares it with another form of the path.
 func pathStem(pattern string) (stem, rest string) {
 	if strings.ContainsAny(pattern, "%{") || strings.Contains(pattern, "//") {
 		return "", pattern
-	} else if i := strings.IndexAny(pattern, `*?[\`); i >= 0 {
+	}
+	if i := strings.IndexAny(pattern, `*?[\`); i >= 0 {
 		return pattern[:i], pattern[i:]
 	}
 	return pattern, ""

@@ -30,13 +30,13 @@ type place struct {
 func (p place) String() string {
 	site := strings.Join(p.server.Listen, " ")
 	if len(p.hosts) > 0 {
-		site = few(p.hosts) + " on " + site
+		site = abbreviate(p.hosts) + " on " + site
 	}
 	return strings.Join(slices.Concat([]string{"site " + site}, p.steps), " > ")
 }
 
 func (p place) in(step string) place {
-	p.steps = with(p.steps, step)
+	p.steps = appendCopy(p.steps, step)
 	return p
 }
 
@@ -50,7 +50,9 @@ func (p place) under(sets []caddyhttp.MatcherSet) place {
 			p.innermostHosts = *hosts
 		}
 	}
-	if len(p.hosts) == 0 && len(sets) == 1 && len(sets[0]) == 1 && (len(p.steps) == 0 || slices.Equal(p.steps, []string{errorsStep})) {
+	atTopLevel := len(p.steps) == 0 || slices.Equal(p.steps, []string{errorsStep})
+	singleMatcher := len(sets) == 1 && len(sets[0]) == 1
+	if len(p.hosts) == 0 && atTopLevel && singleMatcher {
 		if hosts, ok := sets[0][0].(*caddyhttp.MatchHost); ok {
 			p.hosts = *hosts
 			return p
@@ -63,7 +65,7 @@ func (p place) named() bool {
 	return slices.ContainsFunc(p.steps, func(step string) bool { return strings.HasPrefix(step, namedStep) })
 }
 
-// remedy is for a proxy here that has no guard before it.
+// remedy says how to guard a proxy at this place.
 func (p place) remedy() string {
 	for _, step := range slices.Backward(p.steps) {
 		if step == errorsStep || step == interceptStep {
@@ -85,7 +87,7 @@ func describe(sets []caddyhttp.MatcherSet) string {
 	return strings.Join(either, " or ")
 }
 
-// arguments leaves out the values of matchers that may compare with a secret.
+// arguments describes a matcher's arguments. It leaves out values that may be secrets.
 func arguments(matcher any) string {
 	switch m := matcher.(type) {
 	case *caddyhttp.MatchNot:
@@ -93,9 +95,9 @@ func arguments(matcher any) string {
 	case *caddyhttp.MatchPathRE:
 		return m.Pattern
 	case *caddyhttp.MatchRemoteIP:
-		return few(m.Ranges)
+		return abbreviate(m.Ranges)
 	case *caddyhttp.MatchClientIP:
-		return few(m.Ranges)
+		return abbreviate(m.Ranges)
 	case *caddyhttp.MatchExpression:
 		if strings.ContainsAny(m.Expr, `"'`) {
 			return m.Name
@@ -104,15 +106,15 @@ func arguments(matcher any) string {
 	case *caddyhttp.MatchHeader, *caddyhttp.MatchHeaderRE, *caddyhttp.MatchQuery, *caddyhttp.VarsMatcher, *caddyhttp.MatchVarsRE:
 		var fields map[string]json.RawMessage
 		if text, err := json.Marshal(m); err == nil && json.Unmarshal(text, &fields) == nil {
-			return few(slices.Sorted(maps.Keys(fields)))
+			return abbreviate(slices.Sorted(maps.Keys(fields)))
 		}
 	}
-	return few(patternsOf(matcher))
+	return abbreviate(patternsOf(matcher))
 }
 
-func few(words []string) string {
+func abbreviate(words []string) string {
 	if len(words) > maxWords {
-		words = with(words[:maxWords], "…")
+		words = appendCopy(words[:maxWords], "…")
 	}
 	return strings.Join(words, " ")
 }

@@ -37,7 +37,7 @@ func upstreamsOf(h *reverseproxy.Handler) (all []upstream) {
 		name := "dynamic srv " + source.String()
 		all = append(all, upstream{name: name, key: strings.TrimSuffix(strings.ToLower(name), ".")})
 	default:
-		// Where it leads is private, so it is the same only as itself.
+		// Its targets are not known, so it equals no other upstream.
 		all = append(all, upstream{name: "dynamic " + caddy.GetModuleName(source), key: fmt.Sprintf("%p", h)})
 	}
 	return all
@@ -56,7 +56,8 @@ func parseUpstream(dial string) upstream {
 	return u
 }
 
-// addressKey looks up no name: a load must not wait for DNS.
+// addressKey returns the same text for all spellings of an address. It resolves no
+// name, since loading a config must not wait for DNS.
 func addressKey(address string) string {
 	if network, rest, found := strings.Cut(address, "/"); found {
 		if caddy.IsUnixNetwork(network) {
@@ -91,8 +92,11 @@ func (u upstream) mayBe(other upstream) bool {
 	if u.pattern == nil {
 		return false
 	}
+	if u.pattern.MatchString(other.key) {
+		return true
+	}
 	port, local := strings.CutPrefix(other.key, thisMachine+":")
-	return u.pattern.MatchString(other.key) || local && u.pattern.MatchString("127.0.0.1:"+port)
+	return local && u.pattern.MatchString("127.0.0.1:"+port)
 }
 
 // servedBy reports whether u is a listener of the server, by its address or by the
@@ -105,6 +109,8 @@ func (u upstream) servedBy(server *caddyhttp.Server, sites []string) bool {
 		if err != nil || address.IsUnixNetwork() {
 			return addressKey(listen) == u.key
 		}
-		return address.StartPort <= uint(number) && uint(number) <= address.EndPort && (hostKey(address.Host) == host || slices.Contains(sites, host))
+		samePort := address.StartPort <= uint(number) && uint(number) <= address.EndPort
+		sameHost := hostKey(address.Host) == host || slices.Contains(sites, host)
+		return samePort && sameHost
 	})
 }

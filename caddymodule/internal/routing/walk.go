@@ -13,21 +13,21 @@ type guard struct {
 	Policy
 	handler caddyhttp.MiddlewareHandler
 	at      place
-	// asks is set for a forward_auth, whose rules are elsewhere.
-	asks bool
-	// busy means that something serves the requests that it lets through.
-	busy bool
+	// remote is set for a forward_auth, whose rules are elsewhere.
+	remote bool
+	// inUse means that something serves the requests that it lets through.
+	inUse bool
 	// classes are the requests that come to it.
 	classes []class
 }
 
-// A catcher is routes that take over from the handlers further in, once those have
-// returned: error routes, and those of intercept.
-type catcher struct {
+// A fallback is routes that take over after the handlers inside them have returned:
+// error routes, and the routes of intercept.
+type fallback struct {
 	routes []caddyhttp.RouteList
 	at     place
-	// entry is how requests stood when they came to it, and so stand again in its routes.
-	entry  standing
+	// entry is the requests' state when they entered its scope. They have it again in its routes.
+	entry  guardState
 	caught []class
 }
 
@@ -35,21 +35,27 @@ type walker struct {
 	servers []*caddyhttp.Server
 	sites   map[*caddyhttp.Server][]string
 	policy  PolicyFunc
-	// askable has all guards of the config, and guards those that were met so far.
-	askable, guards []*guard
+	// allGuards has all guards of the config, and guards those that were met so far.
+	allGuards, guards []*guard
 
-	tests    tests
-	lists    int
-	catchers []*catcher
-	arrivals []arrival
-	stops    []Stop
+	matchers  matcherCache
+	lists     int
+	fallbacks []*fallback
+	arrivals  []arrival
+	stops     []Stop
 
 	placeholders     []string
 	unguardedTargets []verifiers.Finding
 }
 
-func newWalker(servers []*caddyhttp.Server, policy PolicyFunc, askable []*guard) *walker {
-	w := &walker{servers: servers, sites: map[*caddyhttp.Server][]string{}, policy: policy, askable: askable, tests: tests{}}
+func newWalker(servers []*caddyhttp.Server, policy PolicyFunc, allGuards []*guard) *walker {
+	w := &walker{
+		servers:   servers,
+		sites:     map[*caddyhttp.Server][]string{},
+		policy:    policy,
+		allGuards: allGuards,
+		matchers:  matcherCache{},
+	}
 	for _, server := range servers {
 		for _, route := range server.Routes {
 			w.sites[server] = append(w.sites[server], place{}.under(route.MatcherSets).hosts...)
@@ -60,18 +66,19 @@ func newWalker(servers []*caddyhttp.Server, policy PolicyFunc, askable []*guard)
 
 func (w *walker) walk(start []class) {
 	for _, server := range w.servers {
-		at, classes := place{server: server}, start
+		at := place{server: server}
+		classes := start
 		if server.Errors != nil {
 			// Caddy refuses some requests, such as one with a long method, before any route.
 			w.routes(server.Errors.Routes, at.in(errorsStep), start)
-			classes = w.catch(start, at.in(errorsStep), server.Errors.Routes)
+			classes = w.addFallback(start, at.in(errorsStep), server.Errors.Routes)
 		}
 		w.routes(server.Routes, at, classes)
-		// The inner ones go first, since their errors are for the outer.
-		for len(w.catchers) > 0 {
-			last := len(w.catchers) - 1
-			c := w.catchers[last]
-			w.catchers = w.catchers[:last]
+		// The inner fallbacks go first, since their own errors reach the outer ones.
+		for len(w.fallbacks) > 0 {
+			last := len(w.fallbacks) - 1
+			c := w.fallbacks[last]
+			w.fallbacks = w.fallbacks[:last]
 			for _, routes := range c.routes {
 				w.routes(routes, c.at, union(c.caught))
 			}
@@ -97,7 +104,7 @@ func (w *walker) bySite(route caddyhttp.Route, classes []class) (here, elsewhere
 	if len(classes) <= maxClasses || len(place{}.under(route.MatcherSets).hosts) == 0 {
 		return classes, nil
 	}
-	site := fact{w.tests.of(route.MatcherSets[0][0]), true}
+	site := condition{w.matchers.of(route.MatcherSets[0][0]), true}
 	elsewhere = make([]class, 0, len(classes))
 	for _, c := range classes {
 		if c.allows(site) {
@@ -110,9 +117,12 @@ func (w *walker) bySite(route caddyhttp.Route, classes []class) (here, elsewhere
 }
 
 func (w *walker) route(route caddyhttp.Route, list int, at place, classes []class) []class {
+	// Caddy runs one route of a group. free classes have taken none of this group yet, done
+	// ones have taken one in this list, and clashing ones have in another list.
 	var free, done, clashing []class
 	for _, c := range classes {
-		switch i := slices.IndexFunc(c.groups, func(g group) bool { return g.name == route.Group }); {
+		i := slices.IndexFunc(c.groups, func(g group) bool { return g.name == route.Group })
+		switch {
 		case i < 0:
 			free = append(free, c)
 		case c.groups[i].list == list:
@@ -121,10 +131,11 @@ func (w *walker) route(route caddyhttp.Route, list int, at place, classes []clas
 			clashing = append(clashing, c)
 		}
 	}
-	matched, missed := w.tests.split(free, route.MatcherSets)
-	inside, guardsBefore := matched, len(w.guards)
+	matched, missed := w.matchers.split(free, route.MatcherSets)
+	inside := matched
+	guardsBefore := len(w.guards)
 	if route.Group != "" {
-		inside = each(inside, func(c *class) { c.groups = with(c.groups, group{route.Group, list}) })
+		inside = mapClasses(inside, func(c *class) { c.groups = appendCopy(c.groups, group{route.Group, list}) })
 	}
 	at = at.under(route.MatcherSets)
 	for _, handler := range route.Handlers {
@@ -134,8 +145,8 @@ func (w *walker) route(route caddyhttp.Route, list int, at place, classes []clas
 		inside = nil
 	}
 	if len(clashing) > 0 && len(w.guards) > guardsBefore {
-		meant, others := w.tests.split(clashing, route.MatcherSets)
-		clashing = append(each(meant, func(c *class) { c.skipped = w.guards[guardsBefore] }), others...)
+		meant, others := w.matchers.split(clashing, route.MatcherSets)
+		clashing = append(mapClasses(meant, func(c *class) { c.skipped = w.guards[guardsBefore] }), others...)
 	} else if slices.EqualFunc(inside, matched, class.equal) {
 		return classes // the route made no difference, so its matchers divide nothing
 	}
@@ -143,13 +154,14 @@ func (w *walker) route(route caddyhttp.Route, list int, at place, classes []clas
 }
 
 func (w *walker) invoke(name string, at place, classes []class) []class {
-	route, step := at.server.NamedRoutes[name], namedStep+name
+	route := at.server.NamedRoutes[name]
+	step := namedStep + name
 	if route == nil {
 		return nil
 	}
 	// A route that invokes itself is walked once more, for any request at all.
 	if first := slices.Index(at.steps, step); first >= 0 {
-		classes = union(each(forget(classes, allParts), func(c *class) { c.groups = nil }))
+		classes = union(mapClasses(forget(classes, allParts), func(c *class) { c.groups = nil }))
 		if slices.Contains(at.steps[first+1:], step) {
 			return classes
 		}
@@ -161,59 +173,67 @@ func (w *walker) invoke(name string, at place, classes []class) []class {
 func (w *walker) guard(g *guard, classes []class) (passed []class) {
 	w.guards = append(w.guards, g)
 	for _, c := range classes {
-		if c.answered != nil {
+		if c.answeredBy != nil {
 			if !g.Answers && !g.Open {
-				c.answered.before = append(c.answered.before, g)
+				c.answeredBy.laterGuards = append(c.answeredBy.laterGuards, g)
 			}
 			continue
 		}
 		g.classes = append(g.classes, c)
 		if c.guard != nil {
-			c.guard.busy = true
+			c.guard.inUse = true
 		}
-		c.guard, c.protected, c.outrun, c.wasProtected, c.skipped = g, c.protected || !g.Open, nil, false, nil
+		c.guard = g
+		c.protected = c.protected || !g.Open
+		c.exitedGuard = nil
+		c.wasProtected = false
+		c.skipped = nil
 		if g.Roles {
-			c.strict = g
+			c.roleGuard = g
 		}
-		if g.Roles || g.Open || g.asks {
-			c.owed = nil
+		if g.Roles || g.Open || g.remote {
+			c.exitedRoleGuard = nil
 		}
 		passed = append(passed, c)
 	}
 	if g.Answers {
 		return nil
 	}
-	w.raise(passed)
+	w.sendToFallbacks(passed)
 	return union(passed)
 }
 
-// catch puts the classes under new catchers, whose routes are walked at the end.
-func (w *walker) catch(classes []class, at place, routes ...caddyhttp.RouteList) []class {
-	made := map[standing]*catcher{}
-	return each(classes, func(c *class) {
-		if c.answered != nil {
+// addFallback puts the classes under new fallbacks, whose routes are walked at the end.
+func (w *walker) addFallback(classes []class, at place, routes ...caddyhttp.RouteList) []class {
+	made := map[guardState]*fallback{}
+	return mapClasses(classes, func(c *class) {
+		if c.answeredBy != nil {
 			return
 		}
-		if made[c.standing] == nil {
-			made[c.standing] = &catcher{routes: routes, at: at, entry: c.standing}
-			w.catchers = append(w.catchers, made[c.standing])
+		if made[c.guardState] == nil {
+			made[c.guardState] = &fallback{routes: routes, at: at, entry: c.guardState}
+			w.fallbacks = append(w.fallbacks, made[c.guardState])
 		}
-		c.catcher = made[c.standing]
+		c.fallback = made[c.guardState]
 	})
 }
 
-// raise hands requests that may fail or be answered here to their catchers.
-func (w *walker) raise(classes []class) {
-	for _, c := range forget(classes, allParts&^hostPart) {
-		for catcher := c.catcher; catcher != nil && c.answered == nil; catcher = catcher.entry.catcher {
-			caught := class{catcher.entry, c.facts, c.groups}
+// sendToFallbacks hands requests that may fail or be answered here to all their fallbacks.
+func (w *walker) sendToFallbacks(classes []class) {
+	for _, c := range forget(classes, allButHost) {
+		if c.answeredBy != nil {
+			continue
+		}
+		for f := c.fallback; f != nil; f = f.entry.fallback {
+			caught := class{guardState: f.entry, conditions: c.conditions, groups: c.groups}
 			if c.guard != caught.guard {
-				caught.outrun, caught.wasProtected = c.guard, c.protected
+				caught.exitedGuard = c.guard
+				caught.wasProtected = c.protected
 			}
-			if caught.strict == nil && c.strict != nil {
-				caught.owed = c.strict
+			if caught.roleGuard == nil && c.roleGuard != nil {
+				caught.exitedRoleGuard = c.roleGuard
 			}
-			catcher.caught = append(catcher.caught, caught)
+			f.caught = append(f.caught, caught)
 		}
 	}
 }
