@@ -10,16 +10,17 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/net/http/httpguts"
-
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"golang.org/x/net/http/httpguts"
 
 	"github.com/gatehouse/gatehouse/internal/guard"
 	"github.com/gatehouse/gatehouse/internal/guard/reading"
 )
 
-// This file asks Caddy's matchers about every reading of a request.
+// This file applies Caddy's matchers to every reading of a request. Each matcher has two
+// methods. May is true if some reading matches, and makes a restricting rule apply. Must
+// is true only if every reading matches, and is needed to let a request through.
 
 // A matcherSet matches where all its matchers do.
 type matcherSet []guard.Matcher
@@ -58,9 +59,11 @@ func loadMatcher(ctx caddy.Context, name string, raw json.RawMessage) (guard.Mat
 	case *caddyhttp.MatchMethod:
 		return methodMatcher(*matcher), nil
 	case caddyhttp.RequestMatcherWithError:
-		return otherMatcher{matcher.MatchWithError, !slices.Contains([]string{"host", "protocol", "remote_ip", "client_ip"}, name)}, nil
+		ignoresQuery := slices.Contains([]string{"host", "protocol", "remote_ip", "client_ip"}, name)
+		return otherMatcher{match: matcher.MatchWithError, readsQuery: !ignoresQuery}, nil
 	case interface{ Match(*http.Request) bool }:
-		return otherMatcher{func(r *http.Request) (bool, error) { return matcher.Match(r), nil }, true}, nil
+		match := func(r *http.Request) (bool, error) { return matcher.Match(r), nil }
+		return otherMatcher{match: match, readsQuery: true}, nil
 	}
 	return nil, fmt.Errorf("%T is not a request matcher", loaded)
 }
@@ -82,10 +85,10 @@ func every[T any](items []T, test func(T) (bool, error)) (bool, error) {
 	return true, nil
 }
 
+// not negates a result. With an error it is false either way.
 func not(ok bool, err error) (bool, error) { return !ok && err == nil, err }
 
-// A negation swaps the questions: a request may be outside a set unless it must
-// be inside.
+// A negation swaps May and Must: a request may be outside a set unless it must be inside.
 type negation []matcherSet
 
 func loadNegation(ctx caddy.Context, raw json.RawMessage) (n negation, err error) {
@@ -113,9 +116,9 @@ func (n negation) Must(r *http.Request, readings *reading.Readings) (bool, error
 
 type matchFunc func(*http.Request) (bool, error)
 
-// withEach reports whether match gives want for the request with each value in one of
-// its fields. The request is changed in place, and back, so that placeholders see it too.
-// With no values it is asked as it is.
+// withEach reports whether match returns want for every one of the values in a field of
+// the request. The field is changed in place, so that placeholders see it too, and is
+// then restored. With no values, the request is tested as it is.
 func withEach(r *http.Request, field *string, values []string, want bool, match matchFunc) (bool, error) {
 	if len(values) == 0 {
 		values = []string{*field}
@@ -128,8 +131,8 @@ func withEach(r *http.Request, field *string, values []string, want bool, match 
 	})
 }
 
-// withSomePath reports whether match takes any path that a rule should apply to. RawPath
-// is ignored wherever it is not an encoding of Path.
+// withSomePath reports whether match is true for any of the paths and near paths. RawPath
+// need not be changed, since Go ignores it when it is not an encoding of Path.
 func withSomePath(r *http.Request, readings *reading.Readings, match matchFunc) (bool, error) {
 	if none, err := withEach(r, &r.URL.Path, readings.Paths, false, match); err != nil || !none {
 		return not(none, err)
@@ -144,23 +147,28 @@ type otherMatcher struct {
 }
 
 func (m otherMatcher) May(r *http.Request, readings *reading.Readings) (bool, error) {
-	return not(m.withEachForm(r, readings, true, func(r *http.Request) (bool, error) { return not(withSomePath(r, readings, m.match)) }))
+	noPathMatches := func(r *http.Request) (bool, error) { return not(withSomePath(r, readings, m.match)) }
+	return not(m.withEachForm(r, readings, true, noPathMatches))
 }
 
 func (m otherMatcher) Must(r *http.Request, readings *reading.Readings) (bool, error) {
-	return m.withEachForm(r, readings, false, func(r *http.Request) (bool, error) { return withEach(r, &r.URL.Path, readings.Paths, true, m.match) })
+	everyPathMatches := func(r *http.Request) (bool, error) { return withEach(r, &r.URL.Path, readings.Paths, true, m.match) }
+	return m.withEachForm(r, readings, false, everyPathMatches)
 }
 
 // maxQueryWork bounds the bytes of query that a matcher may have to parse for a request.
 const maxQueryWork = 512 << 10
 
-// withEachForm reports whether test passes under each method, host and query. With too
-// many to try, it does not.
+// withEachForm reports whether test passes for every combination of method, host and
+// query. If there are too many to try it returns false, which makes May true and Must false.
 func (m otherMatcher) withEachForm(r *http.Request, readings *reading.Readings, near bool, test matchFunc) (bool, error) {
 	var queries []string
 	if m.readsQuery {
 		queries = readings.Queries(r.URL, near)
-		if len(strings.Join(queries, ""))*(len(readings.Paths)+len(readings.Near))*len(readings.Methods)*max(1, len(readings.Hosts)) > maxQueryWork {
+		queryBytes := len(strings.Join(queries, ""))
+		paths := len(readings.Paths) + len(readings.Near)
+		combinations := paths * len(readings.Methods) * max(1, len(readings.Hosts))
+		if queryBytes*combinations > maxQueryWork {
 			return false, nil
 		}
 	}
@@ -181,8 +189,8 @@ func (m methodMatcher) Must(_ *http.Request, readings *reading.Readings) (bool, 
 	return every(readings.Methods, func(method string) (bool, error) { return slices.Contains(m, method), nil })
 }
 
-// A headerMatcher is Caddy's, which is content with any one of a field's values. Backends
-// take the first, the last or all.
+// A headerMatcher wraps Caddy's, which matches if any one of a field's values does.
+// Backends take the first, the last or all, so Must is false if the values differ.
 type headerMatcher struct {
 	otherMatcher
 	fields []string
@@ -192,17 +200,18 @@ func (m headerMatcher) Must(r *http.Request, readings *reading.Readings) (bool, 
 	for _, field := range m.fields {
 		// The proxy drops a field that Connection names, and puts back only Upgrade.
 		dropped := !strings.EqualFold(field, "Upgrade") && httpguts.HeaderValuesContainsToken(r.Header["Connection"], field)
-		if dropped || len(slices.Compact(slices.Clone(r.Header.Values(field)))) > 1 {
+		valuesDiffer := len(slices.Compact(slices.Clone(r.Header.Values(field)))) > 1
+		if dropped || valuesDiffer {
 			return false, nil
 		}
 	}
 	return m.otherMatcher.Must(r, readings)
 }
 
-// A queryMatcher does not know what a query holds if Go cannot parse it. Caddy's
-// says that it holds nothing, where backends read the parts that they can.
+// A queryMatcher treats a query that Go cannot parse as unknown: May is true and Must is
+// false. Caddy's matcher treats it as empty, but backends use the parts that they can parse.
 type queryMatcher struct {
-	// loose has each name as the backends that mind least read it.
+	// loose is exact with each name reduced by reading.LooseName.
 	exact, loose caddyhttp.MatchQuery
 }
 
@@ -220,9 +229,10 @@ func withLooseNames(query url.Values) url.Values {
 
 func (m queryMatcher) May(r *http.Request, readings *reading.Readings) (bool, error) {
 	return not(withEach(r, &r.URL.RawQuery, readings.Queries(r.URL, true), false, func(r *http.Request) (bool, error) {
-		query, err := url.ParseQuery(r.URL.RawQuery)
-		if ok, matchErr := m.exact.MatchWithError(r); err != nil || ok || matchErr != nil {
-			return true, matchErr
+		query, parseErr := url.ParseQuery(r.URL.RawQuery)
+		matches, err := m.exact.MatchWithError(r)
+		if parseErr != nil || matches || err != nil {
+			return true, err
 		}
 		r.URL.RawQuery = withLooseNames(query).Encode()
 		return m.loose.MatchWithError(r)
@@ -232,7 +242,7 @@ func (m queryMatcher) May(r *http.Request, readings *reading.Readings) (bool, er
 func (m queryMatcher) Must(r *http.Request, readings *reading.Readings) (bool, error) {
 	return withEach(r, &r.URL.RawQuery, readings.Queries(r.URL, false), true, func(r *http.Request) (bool, error) {
 		if _, err := url.ParseQuery(r.URL.RawQuery); err != nil {
-			return false, nil //nolint:nilerr // it is an answer
+			return false, nil //nolint:nilerr // a query that cannot be parsed is no match, and no failure
 		}
 		return m.exact.MatchWithError(r)
 	})

@@ -8,14 +8,16 @@ import (
 	"strings"
 )
 
-// A proxy that asks whether a request may pass names it in these headers. It sets one of
-// each kind, and hands on whichever others the client sent. So none is believed alone.
+// In an auth request, a proxy names the original request in these headers. It sets one
+// header of each kind, and passes on any of the others that the client sent. We cannot
+// tell which is which, so the rules are applied to what each of them says.
 var (
 	namedURLHeaders    = [...]string{"X-Forwarded-Uri", "X-Original-Uri", "X-Original-Url", "X-Forwarded-Url", "X-Envoy-Original-Path"}
 	namedMethodHeaders = [...]string{"X-Forwarded-Method", "X-Original-Method"}
 	namedHostHeaders   = [...]string{"X-Forwarded-Host", "X-Original-Host"}
 )
 
+// values returns the non-empty values of all the named headers.
 func values(header http.Header, names []string) (all []string) {
 	for _, name := range names {
 		for _, value := range header[name] {
@@ -32,7 +34,7 @@ func parseTarget(text string) (*url.URL, bool) {
 	return u, err == nil && u.Opaque == ""
 }
 
-// IsQuestion reports whether a request names another.
+// IsQuestion reports whether a request has a header that names an original request.
 func IsQuestion(r *http.Request) bool { return len(values(r.Header, namedURLHeaders[:])) > 0 }
 
 // NamesTargetAndMethod reports whether a request is surely an auth request. Some load
@@ -41,21 +43,24 @@ func NamesTargetAndMethod(r *http.Request) bool {
 	return IsQuestion(r) && len(values(r.Header, namedMethodHeaders[:])) > 0
 }
 
-// BecomeNamed turns a question into the first of the requests that it names. Readings
-// with Named set has the others. A problem is worded for the administrator of the proxy.
+// BecomeNamed rewrites an auth request into the first original request that it names.
+// Readings with Named set cover the others. problem is worded for the proxy's administrator.
 func BecomeNamed(r *http.Request) (problem string) {
 	targets := values(r.Header, namedURLHeaders[:])
 	if len(targets) == 0 {
-		return "The question names no request. Have the proxy set X-Forwarded-Uri, X-Forwarded-Method and X-Forwarded-Host."
+		return "The auth request names no original request. Have the proxy set X-Forwarded-Uri, X-Forwarded-Method and X-Forwarded-Host."
 	}
 	for _, target := range targets {
-		// A blank is where a proxy has added its value to the client's.
+		// A space means that a proxy has joined its value to the client's.
 		if _, ok := parseTarget(target); !ok || strings.Contains(target, " ") {
 			return "X-Forwarded-Uri, or a header like it, does not hold one path or URL. Have the proxy set it to the request's target, undecoded."
 		}
 	}
 	u, _ := parseTarget(targets[0])
-	r.URL.Path, r.URL.RawPath, r.URL.RawQuery, r.RequestURI = u.Path, u.RawPath, u.RawQuery, u.RequestURI()
+	r.URL.Path = u.Path
+	r.URL.RawPath = u.RawPath
+	r.URL.RawQuery = u.RawQuery
+	r.RequestURI = u.RequestURI()
 	r.Method = firstMethod(r)
 	if hosts := namedHosts(r); len(hosts) > 0 {
 		r.Host = hosts[0]
@@ -63,18 +68,20 @@ func BecomeNamed(r *http.Request) (problem string) {
 	return ""
 }
 
-// firstMethod keeps the question's own, unless proxies ask with that one anyway.
+// firstMethod returns the original request's method. It keeps the auth request's own,
+// unless that is GET or HEAD, which proxies use whatever the original method was.
 func firstMethod(r *http.Request) string {
-	switch named := values(r.Header, namedMethodHeaders[:]); {
+	named := values(r.Header, namedMethodHeaders[:])
+	switch {
 	case slices.Contains(named, http.MethodConnect):
-		return http.MethodConnect // only the first is screened for a tunnel
+		return http.MethodConnect // the guard looks for a tunnel only in the first method
 	case len(named) > 0 && (r.Method == http.MethodGet || r.Method == http.MethodHead):
 		return named[0]
 	}
 	return r.Method
 }
 
-// NamedPaths returns the decoded path of each request that a question names.
+// NamedPaths returns the decoded path of each original request that an auth request names.
 func NamedPaths(r *http.Request) (paths []string) {
 	for _, target := range values(r.Header, namedURLHeaders[:]) {
 		if u, ok := parseTarget(target); ok {
@@ -84,8 +91,9 @@ func NamedPaths(r *http.Request) (paths []string) {
 	return paths
 }
 
-// namedHosts starts with the question's own, if that may be the client's: a proxy which
-// keeps Host may set no other. An address or a name without a dot is the gateway's.
+// namedHosts returns the hosts that the original request may have had. The auth request's
+// own Host comes first, since a proxy that keeps the client's Host may set no other. It is
+// left out if it is an IP address or has no dot, because then it is the gateway's.
 func namedHosts(r *http.Request) (hosts []string) {
 	if own := (&url.URL{Host: r.Host}).Hostname(); strings.Contains(own, ".") && net.ParseIP(own) == nil {
 		hosts = []string{r.Host}
