@@ -25,6 +25,8 @@ type Checker struct {
 	store    tokenstore.Extended
 	registry *accounts.Registry
 	mappings atomic.Pointer[Mappings]
+	// started is set once EndRules has run.
+	started atomic.Bool
 
 	versions versions
 	sessions *otter.Cache[tokenHash, *Session]

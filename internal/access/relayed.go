@@ -25,11 +25,14 @@ func HolderMark(t tokenstore.Token) string {
 	return fmt.Sprintf("%s:%.8x", RelayedMark(t.ID()), sha256.Sum256([]byte(holder)))
 }
 
-// MarkRelayed sets both marks for the relayed ones among tokens that a restore brings back.
+// MarkRelayed sets the marks that a sign-in would have, for the tokens that a restore brings back.
 func MarkRelayed(ctx context.Context, store tokenstore.Marks, tokens []tokenstore.Token, now time.Time) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(64) // writes that arrive together share a sync
 	for _, token := range tokens {
+		if token.Rule != "" {
+			group.Go(func() error { return MarkRuleInUse(ctx, store, token, now) })
+		}
 		if token.Backend == "" {
 			continue
 		}

@@ -3,6 +3,7 @@ package access
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/gatehouse/gatehouse/internal/revocation"
@@ -37,8 +38,50 @@ func removedRules(old, next *Mappings) (removed []string) {
 	return removed
 }
 
-// EndRules keeps the tokens of removed rules dead, should a rule be put back.
+// ruleInUse starts the mark that says a rule has a stored token. The mark ends when that does.
+const ruleInUse = "rule in use:"
+
+// MarkRuleInUse is called before a workload's token is stored. A gateway that starts knows no
+// earlier config, and learns from these marks which rules were removed while it was stopped.
+func MarkRuleInUse(ctx context.Context, store tokenstore.Marks, token tokenstore.Token, now time.Time) error {
+	lister, ok := store.(tokenstore.MarkLister)
+	if !ok || token.Rule == "" {
+		return nil
+	}
+	return lister.MarkListed(ctx, ruleInUse+ruleOfBlock(token.Provider, token.Rule), now, token.Expires)
+}
+
+// missingRules returns the rules that have stored tokens and are not in the config, as
+// ruleOfBlock writes them.
+func (c *Checker) missingRules(ctx context.Context, now time.Time) (missing []string, err error) {
+	lister, ok := c.store.(tokenstore.MarkLister)
+	if !ok {
+		return nil, nil
+	}
+	marks, err := lister.ListMarks(ctx, ruleInUse, now)
+	if err != nil {
+		return nil, err
+	}
+	for mark := range marks {
+		key := strings.TrimPrefix(mark, ruleInUse)
+		rule, provider, _ := strings.Cut(key, " of ")
+		if !slices.Contains(c.mappings.Load().Providers[provider].Rules, rule) {
+			missing = append(missing, key)
+		}
+	}
+	return missing, nil
+}
+
+// EndRules keeps the tokens of removed rules dead, should a rule be put back. It follows each
+// Configure. The first time, it also looks for the rules that were removed before the start.
 func (c *Checker) EndRules(ctx context.Context, rules []string, now time.Time) error {
+	if !c.started.Swap(true) {
+		missing, err := c.missingRules(ctx, now)
+		if err != nil {
+			return err
+		}
+		rules = slices.Concat(rules, missing)
+	}
 	var records []revocation.Record
 	for _, rule := range rules {
 		records = append(records, revocation.Record{Event: ruleRemoved(rule), At: now})

@@ -27,7 +27,8 @@ const (
 	Removed Kind = "removed"
 	// Unpinned is keyed by the key of a pin that `account unpin` freed.
 	Unpinned Kind = "unpinned"
-	// RuleRemoved is keyed by the fingerprint of an application rule that left the config.
+	// RuleRemoved is keyed by the fingerprint of an application rule that left the config. The
+	// name of its block may follow.
 	RuleRemoved Kind = "rule removed"
 )
 
@@ -113,15 +114,6 @@ func (l *Log) Times(ctx context.Context, events ...Event) ([]time.Time, error) {
 		}
 	}
 	return times, nil
-}
-
-// Time returns when one event last happened, or the zero time.
-func (l *Log) Time(ctx context.Context, event Event) (time.Time, error) {
-	times, err := l.Times(ctx, event)
-	if err != nil {
-		return time.Time{}, err
-	}
-	return times[0], nil
 }
 
 // List returns every record, sorted by kind and key. It returns none on a store that is no

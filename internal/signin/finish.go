@@ -181,6 +181,9 @@ func (in signIn) issueOwn(ctx context.Context, account accounts.Account, record 
 }
 
 func (in signIn) issue(ctx context.Context, account accounts.Account, record tokenstore.Token) error {
+	if err := access.MarkRuleInUse(ctx, in.Store, record, record.Issued); err != nil {
+		return err
+	}
 	return in.Store.Issue(ctx, record, tokenstore.Quota{Epochs: accounts.Epochs(account), Limit: in.config.TokensPerAccount})
 }
 
