@@ -22,6 +22,7 @@ var (
 func (g *gateway) runExample(name string, replacements ...string) {
 	g.t.Helper()
 	text := readFile(g.t, "../examples/"+name)
+	contains(g.t, text, "expect allow", "expect deny")
 	equal(g.t, len(exampleSite.FindAllString(text, -1)), 1)
 	text = exampleSite.ReplaceAllString(text, g.url+" {\nbind 127.0.0.1")
 	replacements = append(replacements, "localhost:9000", g.backend.address)

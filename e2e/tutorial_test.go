@@ -109,6 +109,12 @@ func TestGettingStarted(t *testing.T) {
 	n.follow(readFile(t, "../docs/getting-started.md"))
 	contains(t, n.output, "revoked")
 	lacks(t, n.cli("check"), "warning")
+
+	// The page says that its last expect line catches a mistyped rule.
+	writeFile(t, n.path("Caddyfile"), strings.Replace(readFile(t, n.path("Caddyfile")), "/api/invoices/*", "/api/invioces/*", 1))
+	reload := n.exec("", "reload")
+	equal(t, reload.code, 1)
+	contains(t, reload.stderr, "expect deny GET /api/invoices/7")
 }
 
 func TestTheExamplesOfTheREADMEWorkOneAfterTheOther(t *testing.T) {
