@@ -140,10 +140,19 @@ func TestFullRedisRefusesSignInsAndStillRevokes(t *testing.T) {
 	must(t, second(g.Announce(ctx, "node", nil, time.Now(), time.Minute)))
 	must(t, g.commit([]tokenstore.Account{{Name: "alice", Disabled: true}}))
 
+	// A revocation's record is written before its commit.
+	until := time.Now().Add(time.Hour).Truncate(time.Millisecond)
+	must(t, g.MarkListed(ctx, "revoked:alice", time.Now(), until))
+	must(t, g.MarkListed(ctx, "revoked:alice", time.Now(), until.Add(-time.Minute)))
+	listed, err := g.ListMarks(ctx, "revoked:", time.Now())
+	must(t, err)
+	equal(t, listed["revoked:alice"].Equal(until), true)
+	says(t, second(g.Mark(ctx, "a stranger's", time.Now(), until)), "raise maxmemory")
+
 	for _, want := range []bool{true, false} {
 		equal(t, g.take(hourly(1), time.Now()), want)
 	}
-	_, _, err := g.Take(ctx, tokenstore.RateSubject{Name: "a stranger"}, hourly(1), time.Now())
+	_, _, err = g.Take(ctx, tokenstore.RateSubject{Name: "a stranger"}, hourly(1), time.Now())
 	says(t, err, "raise maxmemory")
 
 	server.Do("CONFIG", "SET", "maxmemory", "0")

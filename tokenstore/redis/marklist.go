@@ -23,6 +23,17 @@ redis.call('ZADD', KEYS[1], 'GT', ends, key)
 keep(KEYS[1], ttl)
 return 1`
 
+// listedMarkScript is markScript for a mark that may record a revocation. It deletes first,
+// as commitScript does, so that it works in a full Redis too.
+const listedMarkScript = `
+local ends, ttl = unpack(ARGV)
+local old = tonumber(redis.call('GET', KEYS[1])) or 0
+if tonumber(ends) > old then
+	redis.call('DEL', KEYS[1])
+	redis.call('SET', KEYS[1], ends, 'PX', ttl)
+end
+return 1`
+
 // MarkListed sets a mark, and notes its key for ListMarks.
 func (s *Store) MarkListed(ctx context.Context, key string, now, until time.Time) error {
 	_, err := s.sendOne(ctx, durable, eval(listMarkScript, []string{s.keys.listedMarks()},
@@ -30,7 +41,7 @@ func (s *Store) MarkListed(ctx context.Context, key string, now, until time.Time
 	if err != nil {
 		return err
 	}
-	_, err = s.Mark(ctx, key, now, until)
+	_, err = s.sendOne(ctx, durable, eval(listedMarkScript, []string{s.keys.mark(key)}, micros(until), ttl(until.Sub(now))))
 	return err
 }
 
