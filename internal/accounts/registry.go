@@ -23,8 +23,9 @@ type Registry struct {
 	// node is this gateway's name among those that share the store.
 	node string
 
-	view     atomic.Pointer[view]
-	viewLock sync.Mutex
+	view      atomic.Pointer[view]
+	viewLock  sync.Mutex
+	workloads atomic.Pointer[Workloads]
 	// writing is held for a transaction. Unlike a mutex, waiting for it can end.
 	writing    chan struct{}
 	reconciled reconciled
@@ -45,6 +46,7 @@ type view struct {
 func NewRegistry(store tokenstore.Extended, node string, now func() time.Time) *Registry {
 	r := &Registry{Revocations: revocation.NewLog(store, now), store: store, now: now, node: node, writing: make(chan struct{}, 1)}
 	r.view.Store(&view{Config: NewConfig(nil)})
+	r.SetWorkloads(nil)
 	return r
 }
 

@@ -31,7 +31,16 @@ type ProviderToken struct {
 	Name string
 	// Pin has no subject if the provider pins nobody.
 	Pin tokenstore.Pin
+	// Workload is the key of the application rule that it meets, if any.
+	Workload string
 }
+
+// Workloads has, by an application's folded name, a key for each of its application rules. A
+// revocation is recorded under these too, so that renaming the application does not undo it.
+type Workloads map[string][]string
+
+// SetWorkloads applies those of a config.
+func (r *Registry) SetWorkloads(workloads Workloads) { r.workloads.Store(&workloads) }
 
 // CheckProviderToken returns an error if a token may no longer open an account. The account
 // is zero if none matches.
@@ -65,6 +74,7 @@ func endingEvents(token ProviderToken, a Account) (events []revocation.Event) {
 	}
 	if token.Access {
 		add(revocation.Revoked, tokenstore.Fold(token.Name))
+		add(revocation.Revoked, token.Workload)
 		add(revocation.Removed, tokenstore.Fold(token.Name))
 		add(revocation.Removed, Key(a))
 	}
@@ -121,7 +131,7 @@ func (l *loss) add(kind revocation.Kind, key string) {
 // recordLosses dates and stores what a commit takes away. It runs before the commit, so a
 // failure between the two refuses too much, and never too little.
 func (r *Registry) recordLosses(ctx context.Context, c *commit) error {
-	losses := slices.Concat(c.losses, r.Config().lossesOf(c.changes))
+	losses := slices.Concat(c.losses, r.Config().lossesOf(c.changes, *r.workloads.Load()))
 	if len(losses) == 0 {
 		return nil
 	}
@@ -157,7 +167,7 @@ func latest(times ...time.Time) time.Time { return slices.MaxFunc(times, time.Ti
 
 // lossesOf compares the old and new records of a commit, so that no plan can forget to say
 // what it takes away.
-func (c *Config) lossesOf(changes []change) (losses []loss) {
+func (c *Config) lossesOf(changes []change, workloads Workloads) (losses []loss) {
 	keptPins := map[string]bool{}
 	for _, change := range changes {
 		for _, pin := range change.next.Pins {
@@ -190,6 +200,9 @@ func (c *Config) lossesOf(changes []change) (losses []loss) {
 			l.revoked = &next.Revoked
 			if isDeclared {
 				l.add(revocation.Revoked, tokenstore.Fold(declared.Email))
+			}
+			for _, workload := range workloads[Key(*next)] {
+				l.add(revocation.Revoked, workload)
 			}
 		}
 		if len(l.events) > 0 || l.revoked != nil {

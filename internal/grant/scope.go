@@ -83,6 +83,7 @@ func (c *call) request() (signin.Request, *failure) {
 		Address:    c.address,
 		Audience:   c.Site.Audience,
 		Relay:      c.Relay,
+		Resources:  c.Site.Resources,
 		ForBackend: c.forBackend(asked),
 		Narrowed:   asked.narrowed,
 		Roles:      asked.roles,

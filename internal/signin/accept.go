@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/maypok86/otter/v2"
@@ -93,8 +94,23 @@ func (s *Service) ProviderToken(ctx context.Context, address, text string, now t
 	return session.WithVerifier(t, now.Add(reverifyAfter)), nil
 }
 
-// Reverify implements [access.Reverifier]. It decides as the token's next request would.
+// Reverify implements [access.Reverifier]. It does not know which resource the open request's
+// directive takes, so the loss of any of the token's resources ends it.
 func (t *bearerToken) Reverify(ctx context.Context, current *access.Session, now time.Time) (*access.Session, error) {
+	session, err := t.nextSession(ctx, current, now)
+	if err != nil {
+		return nil, err
+	}
+	for _, resource := range current.Grant.Resources {
+		if !slices.Contains(session.Grant.Resources, resource) {
+			return nil, access.ErrInvalid
+		}
+	}
+	return session, nil
+}
+
+// nextSession returns the session that the token's next request would get.
+func (t *bearerToken) nextSession(ctx context.Context, current *access.Session, now time.Time) (*access.Session, error) {
 	if session, ok := t.cachedSession(t.cached(), now); ok {
 		return session, nil
 	}

@@ -55,6 +55,24 @@ func (p *Provider) fingerprint(rule *oidc.Rule, resource string) string {
 	return hex.EncodeToString(sum[:16])
 }
 
+// workloadKey stands for whoever meets a rule, whatever their application is called. It has
+// upper-case letters, so it cannot equal a folded name or email.
+func (p *Provider) workloadKey(rule oidc.Rule) string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q", p.issuerWithKeys(), rule.Claims))
+	return "WORKLOAD:" + hex.EncodeToString(sum[:16])
+}
+
+func (c *Config) workloads() accounts.Workloads {
+	workloads := accounts.Workloads{}
+	for _, p := range c.Providers {
+		for _, rule := range p.Verifier.Config().Rules {
+			name := tokenstore.Fold(rule.Application)
+			workloads[name] = append(workloads[name], p.workloadKey(rule))
+		}
+	}
+	return workloads
+}
+
 func (p *Provider) mapping() access.Mapping {
 	m, config := access.Mapping{Roles: p.Roles}, p.Verifier.Config()
 	for _, resource := range config.Resources {
@@ -96,7 +114,7 @@ func (c *Config) parseToken(text string) (*oidc.Token, IssuerGroup, error) {
 func (in signIn) identityOf(ctx context.Context, p *Provider, method string, caller oidc.Caller) (identity, error) {
 	id := identity{report: report{method: method, provider: p.Name}}
 	if caller.Rule != nil {
-		return withApplication(id, in.Registry, caller), nil
+		return withApplication(id, in.Registry, p, caller), nil
 	}
 	id.provedName = caller.Email
 	pin, err := in.pinOf(ctx, p, caller)
@@ -106,10 +124,17 @@ func (in signIn) identityOf(ctx context.Context, p *Provider, method string, cal
 	id.remarks = []string{caller.GroupsUnread}
 	id.ifUnmatched = caller.Miss
 	id.terms.groups = p.among(caller.Groups, sameClaimedGroup)
+	byEmail := func(ctx context.Context) (accounts.Account, error) {
+		account, err := in.Registry.ByEmail(ctx, caller.Email)
+		if err != nil || p.pinOff {
+			return account, err
+		}
+		return account, in.config.checkFormerPins(p, account, pin)
+	}
 	id.lookup = lookup{
 		kind:          tokenstore.Technician,
 		pin:           pin,
-		byName:        func(ctx context.Context) (accounts.Account, error) { return in.Registry.ByEmail(ctx, caller.Email) },
+		byName:        byEmail,
 		providerToken: &accounts.ProviderToken{Issued: caller.Issued, Access: caller.AccessToken, Name: caller.Email, Pin: pin},
 	}
 	if caller.GroupsLeftOut {
@@ -124,7 +149,7 @@ func (in signIn) identityOf(ctx context.Context, p *Provider, method string, cal
 	return id, nil
 }
 
-func withApplication(id identity, registry *accounts.Registry, caller oidc.Caller) identity {
+func withApplication(id identity, registry *accounts.Registry, p *Provider, caller oidc.Caller) identity {
 	name := caller.Rule.Application
 	id.provedName = name
 	if caller.Subject.Value != "" {
@@ -133,7 +158,7 @@ func withApplication(id identity, registry *accounts.Registry, caller oidc.Calle
 	id.lookup = lookup{
 		kind:          tokenstore.Application,
 		byName:        func(ctx context.Context) (accounts.Account, error) { return registry.Get(ctx, name) },
-		providerToken: &accounts.ProviderToken{Issued: caller.Issued, Access: caller.AccessToken, Name: name},
+		providerToken: &accounts.ProviderToken{Issued: caller.Issued, Access: caller.AccessToken, Name: name, Workload: p.workloadKey(*caller.Rule)},
 	}
 	return id
 }

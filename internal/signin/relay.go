@@ -15,8 +15,8 @@ import (
 )
 
 // Under a relay, the backend checks the credential and may say whose it is. Its word holds only
-// at that relay: the token works nowhere else, and no account gets a pin or an email by it, since
-// those would open the account on every site.
+// at that relay: the token works nowhere else, and no account gets an email or a provider's usual
+// pin by it, since those would open the account on every site.
 
 // relaySecret has the backend check a password or a client's secret. Each form is one reading of
 // it. The account is the one that has the typed name, if any.
@@ -110,7 +110,7 @@ func (in signIn) relayIDToken(ctx context.Context, id identity, idToken string) 
 	case in.Relay.IdentityPath != "":
 		return in.withBackendsName(ctx, id, account, enroll)
 	case account.Name == "" && !providerEnrolls:
-		id.lookup = in.relayOnlyLookup(id.provedName)
+		id.lookup = in.relayOnlyLookup(*id.lookup.providerToken)
 	}
 	return id, nil
 }
@@ -145,8 +145,17 @@ func (in signIn) withBackendsName(ctx context.Context, id identity, proved accou
 // relayOnlyLookup is for a person whom only the relay's `enroll` lets in, and whom the backend
 // does not name. Their account has the email as its name. Nobody has said that an account with an
 // email or a login of its own is theirs, so such a one does not count.
-func (in signIn) relayOnlyLookup(email string) lookup {
+//
+// The account is pinned under a claim that no other sign-in looks for. So it stays this person's,
+// whatever their email becomes, and still opens at no site without a relay.
+func (in signIn) relayOnlyLookup(token accounts.ProviderToken) lookup {
+	if token.Pin != (tokenstore.Pin{}) {
+		token.Pin.Claim += " at a relay"
+	}
+	email := token.Name
 	l := in.backendLookup(email, tokenstore.Technician, true)
+	l.pin = token.Pin
+	l.providerToken = &token
 	l.byName = func(ctx context.Context) (accounts.Account, error) {
 		account, err := in.Registry.Get(ctx, email)
 		_, hashes := hashesOf(account.Credentials)

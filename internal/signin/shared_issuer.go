@@ -58,6 +58,12 @@ func (g IssuerGroup) fetchSigner(ctx context.Context, token *oidc.Token) (*Provi
 	return provider, err
 }
 
+// issuerWithKeys names a provider in a way that tells it from the others of its issuer.
+func (p *Provider) issuerWithKeys() string {
+	config := p.Verifier.Config()
+	return p.issuer() + " with the keys of " + cmp.Or(config.JWKS, config.Discovery, "its own URL")
+}
+
 // pinOf returns the pin of a person whom a block has verified.
 //
 // Blocks that share an issuer may give the same subject to different people, so their pins
@@ -68,9 +74,8 @@ func (in signIn) pinOf(ctx context.Context, p *Provider, caller oidc.Caller) (to
 	if current == (tokenstore.Pin{}) {
 		return current, nil
 	}
-	config := p.Verifier.Config()
 	former := current
-	former.Issuer += " with the keys of " + cmp.Or(config.JWKS, config.Discovery, "its own URL")
+	former.Issuer = p.issuerWithKeys()
 	sharesIssuer := len(in.config.GroupOf(p)) > 1
 	if sharesIssuer {
 		current, former = former, current
@@ -89,4 +94,19 @@ func (in signIn) pinOf(ctx context.Context, p *Provider, caller oidc.Caller) (to
 	}
 	err = in.Registry.CheckProviderToken(ctx, accounts.ProviderToken{Issued: caller.Issued, Pin: former}, accounts.Account{})
 	return current, asRefusal(err)
+}
+
+// checkFormerPins refuses a person if an account is pinned to another in the form that the block
+// had before. [accounts.CheckPin] sees such a pin only while the block keeps its name.
+func (c *Config) checkFormerPins(p *Provider, account accounts.Account, pin tokenstore.Pin) error {
+	var own accounts.Account
+	for _, held := range account.Pins {
+		isAnotherBlock := func(other *Provider) bool { return other != p && tokenstore.Fold(other.Name) == held.Provider }
+		hasOwnIssuer := held.Issuer == p.issuer() || held.Issuer == p.issuerWithKeys()
+		if hasOwnIssuer && !slices.ContainsFunc(c.GroupOf(p), isAnotherBlock) {
+			held.Issuer = pin.Issuer
+			own.Pins = append(own.Pins, held)
+		}
+	}
+	return accounts.CheckPin(own, pin)
 }

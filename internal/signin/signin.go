@@ -78,6 +78,7 @@ func (s *Service) Configure(config *Config) {
 	if queue := s.queue.Load(); queue == nil || queue.Limits != config.Hashing {
 		s.queue.Store(hashing.NewQueue(config.Hashing))
 	}
+	s.Registry.SetWorkloads(config.workloads())
 	s.config.Store(config)
 }
 
@@ -93,6 +94,8 @@ type Request struct {
 	// Audience and Relay are the directive's, if it has them.
 	Audience string
 	Relay    *backend.Relay
+	// Resources says which of the providers' resources the directive takes.
+	Resources access.ResourcePolicy
 	// ForBackend has further parameters for a relay to pass on.
 	ForBackend url.Values
 	// A Narrowed token has only these roles, which are sorted.
