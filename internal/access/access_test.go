@@ -212,7 +212,7 @@ func TestAnAccountIsMetOnceUnlessItIsMadeAgain(t *testing.T) {
 			all.Accounts[name] = accounts.Account{Name: name}
 		}
 		rig.Must(t, errors.Join(uses.RecordFirstSeen(t.Context(), all, f.clock.Now()), uses.Flush(t.Context(), f.clock.Now())))
-		times, err := uses.Times(t.Context(), []string{AccountMet("ann")})
+		times, err := uses.Times(t.Context(), []string{AccountFirstSeen("ann")})
 		rig.Must(t, err)
 		f.clock.Pass(time.Hour)
 		return times[0].Sub(started)
@@ -227,7 +227,7 @@ func TestSessionsShareOnlyFactsThatAreEqual(t *testing.T) {
 	narrow := f.session(f.issue(tokenstore.Token{Narrowed: true, Roles: []string{"a"}}))
 	rig.Equal(t, first.caller == second.caller, true)
 	rig.Equal(t, [2]string{second.Headers.Roles, narrow.Headers.Roles}, [2]string{"a,b", "a"})
-	rig.Equal(t, first.Mark() == second.Mark(), false)
+	rig.Equal(t, first.HeaderName() == second.HeaderName(), false)
 	if size := reflect.TypeFor[Session]().Size(); size > 512 {
 		t.Errorf("a session has %d bytes; see caller", size)
 	}

@@ -1,5 +1,5 @@
-// Package access says who a token is, and goes on asking while a request that
-// it let in is open.
+// Package access turns a token into a session, and says where a session may act. It checks the
+// session again for as long as a request that it let in is open.
 package access
 
 import (
@@ -128,7 +128,7 @@ func (c *Checker) Holds(session *Session, now time.Time) bool {
 	return c.store.Watching() == nil && session.holds(now)
 }
 
-// Recheck returns what a session that was good has become.
+// Recheck returns the current state of a session that was valid earlier, or why it no longer is.
 func (c *Checker) Recheck(ctx context.Context, session *Session, now time.Time) (*Session, error) {
 	if c.Holds(session, now) {
 		return session, nil
@@ -157,7 +157,7 @@ func (c *Checker) Judge(ctx context.Context, record tokenstore.Token, now time.T
 	if err := c.store.Watching(); err != nil {
 		return nil, err
 	}
-	account, credential, err := c.honouring(ctx, record, now)
+	account, credential, err := c.accountOf(ctx, record, now)
 	if err != nil {
 		return nil, err
 	}
@@ -171,10 +171,10 @@ func (c *Checker) Judge(ctx context.Context, record tokenstore.Token, now time.T
 	}, nil
 }
 
-// honouring returns the account and credential that a token lives by. The cache
-// may only say yes: a token from another gateway can arrive before the news of
-// its epoch does.
-func (c *Checker) honouring(ctx context.Context, record tokenstore.Token, now time.Time) (*cachedAccount, tokenstore.Credential, error) {
+// accountOf returns a token's account, and the credential that lists its epoch. A cached account
+// can confirm a token but cannot refuse one, since a token from another gateway may arrive before
+// this one has heard of its epoch.
+func (c *Checker) accountOf(ctx context.Context, record tokenstore.Token, now time.Time) (*cachedAccount, tokenstore.Credential, error) {
 	if cached, ok := c.accounts.GetIfPresent(record.Account); ok && cached.all.holds() && cached.own.holds() {
 		if credential, ok := accounts.Honours(cached.Account, record, now); ok {
 			return cached, credential, nil
@@ -182,7 +182,8 @@ func (c *Checker) honouring(ctx context.Context, record tokenstore.Token, now ti
 	}
 	fresh := &cachedAccount{all: stampOf(&c.versions.all), own: stampOf(c.versions.account(record.Account))}
 	var err error
-	if fresh.Account, err = c.registry.Get(ctx, record.Account); err != nil && !errors.Is(err, accounts.ErrNotFound) {
+	fresh.Account, err = c.registry.Get(ctx, record.Account)
+	if err != nil && !errors.Is(err, accounts.ErrNotFound) {
 		return nil, tokenstore.Credential{}, err
 	}
 	credential, ok := accounts.Honours(fresh.Account, record, now)

@@ -27,8 +27,9 @@ const (
 	finishGrace = 500 * time.Millisecond
 	// Overtime is how long an ordinary request may go on after its token has expired.
 	Overtime = 5 * time.Minute
-	// doubtGrace lets streams ride out a store's failover.
-	doubtGrace = 1500 * time.Millisecond
+	// outageGrace is how long a request stays open while the store cannot confirm its session. It
+	// lets streams ride out a failover.
+	outageGrace = 1500 * time.Millisecond
 
 	requestShards = 64
 )
@@ -61,9 +62,9 @@ type Request struct {
 	tracked        bool
 
 	// Only the review uses these.
-	current    *Session
-	doubtSince int64
-	cause      error
+	current          *Session
+	unconfirmedSince int64
+	cause            error
 }
 
 // openRequests is sharded so that requests share no lock.
@@ -75,7 +76,6 @@ type openRequests struct {
 type requestShard struct {
 	mu    sync.Mutex
 	first *Request
-	_     [48]byte // a cache line each
 }
 
 // Track has a request ended when its session loses any access. It started at the
@@ -125,10 +125,10 @@ func (c *Checker) OpenAccounts() map[string]bool {
 	return names
 }
 
-// OpenSession returns the session with that Mark and its client's address, if it has
+// OpenSession returns the session with that HeaderName and its client's address, if it has
 // a request open.
-func (c *Checker) OpenSession(mark string) (session *Session, address string) {
-	serial, _ := strconv.ParseUint(strings.TrimPrefix(mark, MarkPrefix), 10, 64) // no session has 0
+func (c *Checker) OpenSession(headerName string) (session *Session, address string) {
+	serial, _ := strconv.ParseUint(strings.TrimPrefix(headerName, SessionHeaderPrefix), 10, 64) // no session has 0
 	c.open.each(func(r *Request) {
 		if r.admitted.serial == serial {
 			session, address = r.admitted, r.address
@@ -137,8 +137,8 @@ func (c *Checker) OpenSession(mark string) (session *Session, address string) {
 	return session, address
 }
 
-// Run reviews open requests until ctx ends. Nobody could end them after that,
-// so it ends those that do not finish soon.
+// Run reviews open requests until ctx ends. After that no revocation could reach them, so it
+// then ends those that do not finish soon.
 func (c *Checker) Run(ctx context.Context, now func() time.Time) {
 	ticker := time.NewTicker(reviewInterval)
 	defer ticker.Stop()
@@ -157,10 +157,10 @@ func (c *Checker) Run(ctx context.Context, now func() time.Time) {
 
 // Review ends the open requests that have lost access. Calls must not overlap.
 func (c *Checker) Review(ctx context.Context, now time.Time) {
-	blind := c.store.Watching() != nil
+	storeDown := c.store.Watching() != nil
 	var due []*Request
 	c.open.each(func(r *Request) {
-		if r.needsReview(now, blind) {
+		if r.needsReview(now, storeDown) {
 			due = append(due, r)
 		}
 	})
@@ -173,7 +173,7 @@ func (c *Checker) Review(ctx context.Context, now time.Time) {
 	group.SetLimit(32)
 	for _, r := range due {
 		group.Go(func() error {
-			c.review(ctx, r, now, blind)
+			c.review(ctx, r, now, storeDown)
 			return nil
 		})
 	}
@@ -181,21 +181,21 @@ func (c *Checker) Review(ctx context.Context, now time.Time) {
 }
 
 // needsReview reports whether a request may have lost access, and has had its time to finish.
-func (r *Request) needsReview(now time.Time, blind bool) bool {
+func (r *Request) needsReview(now time.Time, storeDown bool) bool {
 	if !r.Streaming.Load() && now.UnixNano()-r.started < int64(finishGrace) {
 		return false
 	}
 	expired := r.Endless.Load() && r.admitted.expired(now)
-	unsettled := r.cause != nil || r.doubtSince != 0
-	return blind || expired || unsettled || !r.current.holds(now)
+	unsettled := r.cause != nil || r.unconfirmedSince != 0
+	return storeDown || expired || unsettled || !r.current.holds(now)
 }
 
-func (c *Checker) review(ctx context.Context, r *Request, now time.Time, blind bool) {
+func (c *Checker) review(ctx context.Context, r *Request, now time.Time, storeDown bool) {
 	if r.cause == nil {
-		if ctx.Err() != nil && !blind {
+		if ctx.Err() != nil && !storeDown {
 			return // its turn comes in the next review
 		}
-		r.cause = c.lost(ctx, r, now)
+		r.cause = c.reasonToEnd(ctx, r, now)
 		if r.cause == nil {
 			return
 		}
@@ -208,22 +208,22 @@ func (c *Checker) review(ctx context.Context, r *Request, now time.Time, blind b
 	}
 }
 
-// lost returns why a request must end, or nil.
-func (c *Checker) lost(ctx context.Context, r *Request, now time.Time) error {
+// reasonToEnd returns why a request must end, or nil.
+func (c *Checker) reasonToEnd(ctx context.Context, r *Request, now time.Time) error {
 	session, err := c.currentSession(ctx, r, now)
 	if errors.Is(err, ErrInvalid) || errors.Is(err, verifiers.ErrRejected) {
 		return err
 	}
 	if err != nil {
-		if r.doubtSince == 0 {
-			r.doubtSince = now.UnixNano()
+		if r.unconfirmedSince == 0 {
+			r.unconfirmedSince = now.UnixNano()
 		}
-		if now.UnixNano()-r.doubtSince >= int64(doubtGrace) {
+		if now.UnixNano()-r.unconfirmedSince >= int64(outageGrace) {
 			return err
 		}
 		return nil
 	}
-	r.current, r.doubtSince = session, 0
+	r.current, r.unconfirmedSince = session, 0
 	if err := session.Permit(r.address); err != nil {
 		return err
 	}

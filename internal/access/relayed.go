@@ -25,8 +25,8 @@ func HolderMark(t tokenstore.Token) string {
 	return fmt.Sprintf("%s:%.8x", RelayedMark(t.ID()), sha256.Sum256([]byte(holder)))
 }
 
-// MarkRelayed sets the marks that a sign-in would have, for the tokens that a restore brings back.
-func MarkRelayed(ctx context.Context, store tokenstore.Marks, tokens []tokenstore.Token, now time.Time) error {
+// MarkRestored sets the marks that a sign-in would have, for the tokens that a restore brings back.
+func MarkRestored(ctx context.Context, store tokenstore.Marks, tokens []tokenstore.Token, now time.Time) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(64) // writes that arrive together share a sync
 	for _, token := range tokens {

@@ -65,13 +65,14 @@ type caller struct {
 	owner *accounts.Account
 }
 
-// MarkPrefix starts each session's Mark.
-const MarkPrefix = "X-Gatehouse-Session-"
+// SessionHeaderPrefix starts each session's HeaderName.
+const SessionHeaderPrefix = "X-Gatehouse-Session-"
 
 var lastSerial atomic.Uint64
 
-// Mark returns a header name that no other session of this process has.
-func (s *Session) Mark() string { return MarkPrefix + strconv.FormatUint(s.serial, 10) }
+// HeaderName returns one that no other session of this process has. It lets a subrequest, which
+// has a copy of its parent's headers, be traced to that request.
+func (s *Session) HeaderName() string { return SessionHeaderPrefix + strconv.FormatUint(s.serial, 10) }
 
 func (s *Session) holds(now time.Time) bool {
 	return s.all.holds() && s.token.holds() && s.account.holds() && now.UnixMilli() < s.recheckAt

@@ -46,8 +46,8 @@ func newUses(store tokenstore.Extended) *Uses {
 // AccountUsed returns the key under which Times has an account's last use.
 func AccountUsed(name string) string { return "used:account:" + name }
 
-// AccountMet returns the key of the time since which that has been recorded.
-func AccountMet(name string) string { return "met:account:" + name }
+// AccountFirstSeen returns the key under which Times has when an account first appeared.
+func AccountFirstSeen(name string) string { return "met:account:" + name }
 
 // KeyUsed returns the key of an API key's last use.
 func KeyUsed(id tokenstore.TokenID) string { return "used:key:" + id.String() }
@@ -82,7 +82,7 @@ func (u *Uses) RecordFirstSeen(ctx context.Context, changes accounts.Changes, no
 	var newKeys []string
 	for name := range changes.Accounts {
 		if !u.known[name] {
-			newKeys = append(newKeys, AccountMet(name))
+			newKeys = append(newKeys, AccountFirstSeen(name))
 		}
 	}
 	// At a start, only the store can tell which accounts are new. Later, an unknown account

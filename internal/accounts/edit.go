@@ -42,7 +42,8 @@ func (r *Registry) Edit(ctx context.Context, name string, change func(*Account) 
 		if err := change(&a); err != nil {
 			return err
 		}
-		if a, err = Clean(a); err != nil {
+		a, err = Clean(a)
+		if err != nil {
 			return err
 		}
 		noteRevocation(old, &a, r.now())
@@ -67,8 +68,8 @@ func (r *Registry) Remove(ctx context.Context, name string) (a Account, err erro
 	return a, err
 }
 
-// stored returns an account that commands may change. That includes one hidden
-// by a declared account of its name, or it could never be removed.
+// stored returns an account that commands may change. That includes one which a declared
+// account of the same name hides, since there would be no other way to remove it.
 func (r *Registry) stored(ctx context.Context, name string) (Account, error) {
 	record, err := r.record(ctx, tokenstore.Fold(name))
 	if err != nil || (record.Name != "" && !record.Declared) {

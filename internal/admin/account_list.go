@@ -28,7 +28,7 @@ func (c *call) listAccounts() error {
 	names := slices.Sorted(maps.Keys(all))
 	var keys []string
 	for _, name := range names {
-		keys = append(keys, access.AccountUsed(name), access.AccountMet(name))
+		keys = append(keys, access.AccountUsed(name), access.AccountFirstSeen(name))
 	}
 	times, err := c.Checker.Uses.Times(c.ctx, keys)
 	if err != nil {

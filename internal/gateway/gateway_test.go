@@ -147,7 +147,8 @@ func TestATokenWorksForItsWholeLifeAndNoLonger(t *testing.T) {
 	if !r.works(token) {
 		t.Error("it died early")
 	}
-	if r.pass(time.Millisecond); r.works(token) {
+	r.pass(time.Millisecond)
+	if r.works(token) {
 		t.Error("the cache outlives it")
 	}
 }
@@ -203,7 +204,8 @@ func TestASignInThatRacesANewPasswordGetsNoLastingToken(t *testing.T) {
 		set("one")
 		r.store.afterRead.Store(new(func() { set("two") }))
 		grant, _ := r.SignIn.Password(t.Context(), signin.Request{}, "ann", "one")
-		if set("one"); r.works(grant.Token) {
+		set("one")
+		if r.works(grant.Token) {
 			t.Errorf("%s: the old password got a token that came back with it", name)
 		}
 	}

@@ -61,7 +61,8 @@ func TestTokensLiveAndDieAsPromised(t *testing.T) {
 		remove := func(t *rapid.T, name string) {
 			old, exists := state[name]
 			delete(state, name)
-			if kill(name); old.declared {
+			kill(name)
+			if old.declared {
 				apply(t)
 			} else if exists {
 				_, err := r.Registry.Remove(ctx, name)
@@ -74,7 +75,8 @@ func TestTokensLiveAndDieAsPromised(t *testing.T) {
 			} else if old != m {
 				kill(name)
 			}
-			if state[name] = m; m.declared {
+			state[name] = m
+			if m.declared {
 				apply(t)
 				return
 			}
@@ -169,7 +171,8 @@ func TestNothingWidensAToken(t *testing.T) {
 		r := openRig(t, path, newClock())
 		defer func() { must(t, r.Close()); must(t, os.Remove(path)) }()
 		apply := func() {
-			if r.declare(config()...); !declared {
+			r.declare(config()...)
+			if !declared {
 				patch := accounts.Patch{PasswordHash: new(hashes["one"]), Roles: &now.roles, Allow: &now.allow}
 				_, err := r.Registry.Import(ctx, []accounts.Row{{Number: 1, Name: "ann", Patch: patch}}, nil, false)
 				must(t, err)
@@ -179,7 +182,8 @@ func TestNothingWidensAToken(t *testing.T) {
 		allowed := func(address string) bool { return len(now.allow) == 0 || slices.Contains(now.allow, address) }
 		issue := func(t *rapid.T) {
 			request := signin.Request{Address: addresses[0], Audience: rapid.SampledFrom([]string{"", "staging"}).Draw(t, "audience")}
-			if request.Narrowed = rapid.Bool().Draw(t, "narrowed"); request.Narrowed {
+			request.Narrowed = rapid.Bool().Draw(t, "narrowed")
+			if request.Narrowed {
 				request.Roles = some(t, allRoles)
 			}
 			want := !slices.ContainsFunc(request.Roles, func(role string) bool { return !slices.Contains(now.roles, role) })
@@ -221,7 +225,8 @@ func TestNothingWidensAToken(t *testing.T) {
 				}
 				chosen := rapid.SampledFrom(backups).Draw(t, "backup")
 				_, err := backup.Restore(ctx, bytes.NewReader(chosen.file), r.Registry, r.Store, rapid.Bool().Draw(t, "tokens"), r.Now())
-				if must(t, err); !declared {
+				must(t, err)
+				if !declared {
 					now = chosen.state
 				}
 			},

@@ -411,7 +411,7 @@ func TestOnlyAnOpenRequestsOwnHeadersMakeASubrequest(t *testing.T) {
 	pass, _ := s.Admit(httptest.NewRecorder(), r, Origin{URL: r.URL})
 	rig.Must(t, pass.Forward(r, nextFunc(func(http.ResponseWriter, *http.Request) error {
 		subrequest(func(http.Header) {}).passes("ann", "")
-		subrequest(func(h http.Header) { h.Set(pass.session.Mark(), "") }).refused(401) // all that a client can send
+		subrequest(func(h http.Header) { h.Set(pass.session.HeaderName(), "") }).refused(401) // all that a client can send
 		return nil
 	})))
 	subrequest(func(http.Header) {}).refused(401)

@@ -95,7 +95,7 @@ func (p *Pass) setIdentity(r *http.Request) {
 		r.Header.Set(impersonationHeader, p.onBehalfOf)
 	}
 	if p.guard.Subrequests {
-		r.Header[p.session.Mark()] = nil // for parentPass; a header without a value is sent to nobody
+		r.Header[p.session.HeaderName()] = nil // for parentPass; a header without a value is sent to nobody
 	}
 }
 

@@ -47,7 +47,7 @@ func isSubrequest(r *http.Request) bool {
 // session's mark. That is a header without a value, which no client can send.
 func (p *Pass) parentPass(r *http.Request) *Pass {
 	for name, values := range r.Header {
-		if len(values) > 0 || !strings.HasPrefix(name, access.MarkPrefix) {
+		if len(values) > 0 || !strings.HasPrefix(name, access.SessionHeaderPrefix) {
 			continue
 		}
 		session, address := p.gate.Checker.OpenSession(name)

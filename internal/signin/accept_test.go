@@ -92,7 +92,7 @@ func TestAnAcceptedTokenIsCachedUntilItsKeyIsWithdrawn(t *testing.T) {
 	}
 	a.newKey()
 	a.now = a.now.Add(reverifyAfter - time.Second)
-	if again, err := a.session(token); err != nil || again.Mark() != first.Mark() {
+	if again, err := a.session(token); err != nil || again.HeaderName() != first.HeaderName() {
 		t.Errorf("it was judged again: %v", err)
 	}
 	a.now = a.now.Add(15 * time.Minute)

@@ -169,7 +169,7 @@ func putTokens(ctx context.Context, tokens []savedToken, plan *accounts.Restorat
 				batch = append(batch, t.Token)
 			}
 		}
-		if err := access.MarkRelayed(ctx, store, batch, now); err != nil {
+		if err := access.MarkRestored(ctx, store, batch, now); err != nil {
 			return 0, err
 		}
 		if err := store.PutTokens(ctx, batch); err != nil {

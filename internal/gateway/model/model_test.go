@@ -109,6 +109,7 @@ func (w *world) checkInvariants() {
 			w.checkRequest(c, place{directives[w.turn%len(directives)], addresses[w.turn/len(directives)%len(addresses)]})
 		}
 	}
+	w.openStreams()
 	w.checkTokenList()
 	w.forgetOldest()
 }
@@ -166,6 +167,11 @@ func (w *world) checkStream(c *credential, nextRequestWorks bool) {
 	undisturbed := want == admitted && owner.losses == c.stream.ownersLosses
 	if undisturbed && w.streamsLast && c.stream.hasEnded() {
 		w.t.Fatalf("invariant 5: the stream of %v has ended for no reason", c)
+	}
+	if !undisturbed {
+		c.stream.hangUp() // it may or may not end, so a new one takes its place
+		c.stream = nil
+		return
 	}
 	w.seen["stream lasts"]++
 }

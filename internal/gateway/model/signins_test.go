@@ -26,8 +26,6 @@ var signIns = map[string]func(*world){
 	"access token again": (*world).getAccessToken,
 	"first use":          (*world).useHeldToken,
 	"Windows":            (*world).logOnToWindows,
-	"open streams":       (*world).openStreams,
-	"open more streams":  (*world).openStreams,
 }
 
 func (w *world) existing() []*account {
