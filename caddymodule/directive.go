@@ -1,7 +1,6 @@
 package caddymodule
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -23,7 +22,7 @@ func init() {
 
 func parseRoute(helper httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
 	helper.Next()
-	fragile := inNamedRoute(helper)
+	mayBeMerged := inNamedRoute(helper)
 	match, err := helper.ExtractMatcherSet()
 	if err != nil {
 		return nil, err
@@ -33,7 +32,7 @@ func parseRoute(helper httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error
 		return nil, err
 	}
 	values := helper.NewRoute(match, handler)
-	if match != nil || !fragile {
+	if match != nil || !mayBeMerged {
 		return values, nil
 	}
 	return keepApart(helper, values[0].Value.(caddyhttp.Route)), nil
@@ -69,7 +68,9 @@ func parseDirective(helper httpcaddyfile.Helper) (*Handler, error) {
 		list("cors <origin>...", &h.CORS, checkOrigin),
 		list("identity_headers off | user|type|method|email|roles...", &h.IdentityHeaders),
 		line("assertion <audience> [bearer]", 1, 2, func(args []string) error {
-			if h.Assertion, h.AssertionBearer = args[0], len(args) == 2; h.AssertionBearer && args[1] != "bearer" {
+			h.Assertion = args[0]
+			h.AssertionBearer = len(args) == 2
+			if h.AssertionBearer && args[1] != "bearer" {
 				return errUsage
 			}
 			return nil
@@ -78,27 +79,35 @@ func parseDirective(helper httpcaddyfile.Helper) (*Handler, error) {
 		named("backend_token <token URL> { … }", h.parseBackendToken),
 		flag("forward_auth", &h.ForwardAuth),
 	)
-	return h, at(head, cmp.Or(err, h.check()))
+	if err != nil {
+		return h, at(head, err)
+	}
+	return h, at(head, h.check())
 }
 
 // rule is a line with a matcher, and then from least to most arguments.
 func rule(helper httpcaddyfile.Helper, usage string, least, most int, add func(caddy.ModuleMap, []string) error) setting {
-	return setting{usage: usage, repeatable: true, parse: func(d *caddyfile.Dispenser) error {
-		match, ok, err := helper.MatcherToken()
-		if err != nil {
-			return fmt.Errorf("%w; define it in the site's block, beside this directive", err)
-		} else if !ok {
-			return errors.New("write `" + usage + "`, where a matcher is *, /path or @name")
-		}
-		args, err := arguments(d, least, most)
-		if err != nil {
-			return err
-		}
-		if match == nil {
-			match = caddy.ModuleMap{}
-		}
-		return add(match, args)
-	}}
+	return setting{
+		usage:      usage,
+		repeatable: true,
+		parse: func(d *caddyfile.Dispenser) error {
+			match, ok, err := helper.MatcherToken()
+			if err != nil {
+				return fmt.Errorf("%w; define it in the site's block, beside this directive", err)
+			}
+			if !ok {
+				return errors.New("write `" + usage + "`, where a matcher is *, /path or @name")
+			}
+			args, err := arguments(d, least, most)
+			if err != nil {
+				return err
+			}
+			if match == nil {
+				match = caddy.ModuleMap{}
+			}
+			return add(match, args)
+		},
+	}
 }
 
 func (h *Handler) parsePublic(match caddy.ModuleMap, options []string) error {
@@ -128,18 +137,25 @@ func (h *Handler) parseRequire(match caddy.ModuleMap, roles []string) error {
 }
 
 func (h *Handler) parseRateLimit(match caddy.ModuleMap, args []string) error {
-	count, countErr := parseCount(args[0])
-	window, windowErr := parseDuration(args[1])
+	count, err := parseCount(args[0])
+	if err != nil {
+		return err
+	}
+	window, err := parseDuration(args[1])
+	if err != nil {
+		return err
+	}
 	limit := RateLimit{Match: match, Count: count, Window: window}
 	h.RateLimits = append(h.RateLimits, limit)
-	return cmp.Or(countErr, windowErr, limit.check())
+	return limit.check()
 }
 
 func (h *Handler) parseImpersonation(args []string) error {
 	if len(args) == 1 && args[0] == "off" {
 		h.Impersonation = &Impersonation{Off: true}
 		return nil
-	} else if len(args) == 1 || args[0] != "roles" {
+	}
+	if len(args) == 1 || args[0] != "roles" {
 		return errUsage
 	}
 	h.Impersonation = &Impersonation{Roles: args[1:]}

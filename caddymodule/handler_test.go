@@ -91,7 +91,8 @@ func BenchmarkGuard(b *testing.B) {
 			go func() {
 				g := app.shared.Load()
 				grant, err := g.SignIn.ClientCredentials(b.Context(), signin.Request{Address: fmt.Sprint(i)}, signin.Client{IDs: []string{"job"}, Secrets: []string{secret}})
-				if headers[i] = "bearer " + grant.Token; err == nil {
+				headers[i] = "bearer " + grant.Token
+				if err == nil {
 					_, err = g.Checker.Check(b.Context(), grant.Token, g.Now())
 				}
 				done <- err
@@ -104,7 +105,9 @@ func BenchmarkGuard(b *testing.B) {
 		headers = strings.Split(strings.Join(headers, ","), ",")
 		b.Run(c.name, func(b *testing.B) {
 			b.ReportAllocs()
-			passed, w, r := 0, httptest.NewRecorder(), newRequest(guard.ConnContext(context.Background(), nil), "")
+			passed := 0
+			w := httptest.NewRecorder()
+			r := newRequest(guard.ConnContext(context.Background(), nil), "")
 			next := caddyhttp.HandlerFunc(func(http.ResponseWriter, *http.Request) error { passed++; return nil })
 			replacer := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 			unused, accept := *replacer, r.Header["Accept"]

@@ -43,7 +43,10 @@ func checkAccept(way string) error {
 }
 
 func (l RateLimit) check() error {
-	if l.Count < 1 || l.Count > 1e9 || time.Duration(l.Window) < time.Second || time.Duration(l.Window) > 366*24*time.Hour {
+	window := time.Duration(l.Window)
+	countInRange := l.Count >= 1 && l.Count <= 1e9
+	windowInRange := window >= time.Second && window <= 366*24*time.Hour
+	if !countInRange || !windowInRange {
 		return errors.New("a rate_limit's count is from 1 to 1000000000, and its window from 1s to a year")
 	}
 	return nil
@@ -52,19 +55,20 @@ func (l RateLimit) check() error {
 func (h *Handler) accepted() guard.Accept {
 	return guard.Accept{
 		Tokens:  len(h.Accept) == 0 || slices.Contains(h.Accept, acceptToken),
-		Windows: slices.Contains(h.Accept, acceptWindows), SSO: slices.Contains(h.Accept, acceptSSO),
+		Windows: slices.Contains(h.Accept, acceptWindows),
+		SSO:     slices.Contains(h.Accept, acceptSSO),
 	}
 }
 
 // check finds the settings that cannot go together.
 func (h *Handler) check() error {
-	ownSignIn := h.Relay != nil || len(h.BackendTokens) > 0
+	signsInToBackend := h.Relay != nil || len(h.BackendTokens) > 0
 	switch {
 	case h.AssertionBearer && h.Assertion == "":
 		return errors.New("assertion_bearer needs an assertion's audience")
-	case h.AssertionBearer && ownSignIn:
+	case h.AssertionBearer && signsInToBackend:
 		return errors.New("`assertion … bearer` and the token of relay or backend_token would both go in Authorization; leave bearer out")
-	case h.ForwardAuth && ownSignIn:
+	case h.ForwardAuth && signsInToBackend:
 		return errors.New("under forward_auth, whoever asks would get a backend_token, and no request could be kept from using the backend's own tokens; use relay and backend_token where Gatehouse is the proxy")
 	case h.Relay != nil && !h.accepted().Tokens:
 		return errors.New("relay hands out tokens, so it needs `accept token`")
@@ -95,18 +99,39 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	h.guard.Accept = h.accepted()
 	h.guard.Audience = accounts.Tidy(e.text("audience", h.Audience))
 	h.endpoints = &grant.Endpoints{
-		SignIn: app.signIn, BasePath: cmp.Or(e.text("base_path", h.BasePath), "/api"),
-		Keys: app.config.Keys, Limits: app.Limits.requests(), NoTokens: !h.guard.Accept.Tokens, ForwardAuth: h.ForwardAuth,
+		SignIn:      app.signIn,
+		BasePath:    cmp.Or(e.text("base_path", h.BasePath), "/api"),
+		Keys:        app.config.Keys,
+		Limits:      app.Limits.requests(),
+		NoTokens:    !h.guard.Accept.Tokens,
+		ForwardAuth: h.ForwardAuth,
 	}
-	keyHeaders, origins := e.list("key_header", h.KeyHeaders), e.list("cors", h.CORS)
-	audience, url := e.text("assertion", h.Assertion), e.text("url", h.URL)
-	if err := cmp.Or(e.err, h.check(), checkBasePath(h.endpoints.BasePath), h.checkAgainst(app)); err != nil {
+	keyHeaders := e.list("key_header", h.KeyHeaders)
+	origins := e.list("cors", h.CORS)
+	audience := e.text("assertion", h.Assertion)
+	url := e.text("url", h.URL)
+	if e.err != nil {
+		return e.err
+	}
+	if err := h.check(); err != nil {
+		return err
+	}
+	if err := checkBasePath(h.endpoints.BasePath); err != nil {
+		return err
+	}
+	if err := h.checkAgainst(app); err != nil {
 		return err
 	}
 	if err := h.provisionResources(app, url); err != nil {
 		return err
 	}
-	if err := cmp.Or(h.provisionRules(ctx), h.provisionBackend(ctx, app), h.provisionMetadata(app, url)); err != nil {
+	if err := h.provisionRules(ctx); err != nil {
+		return err
+	}
+	if err := h.provisionBackend(ctx, app); err != nil {
+		return err
+	}
+	if err := h.provisionMetadata(app, url); err != nil {
 		return err
 	}
 	h.endpoints.Site = h.guard.Site
@@ -144,17 +169,25 @@ func (h *Handler) joinServer(ctx caddy.Context, app *App, server *caddyhttp.Serv
 	return h.scheduleExpectations(app, server)
 }
 
-// checkAgainst finds what a handler needs of the app, and notes what it needs of the store.
+// checkAgainst checks that the app has what the handler's settings need, and notes what
+// they need of the store.
 func (h *Handler) checkAgainst(app *App) error {
-	switch accept := h.guard.Accept; {
-	case accept.Windows && !slices.ContainsFunc(app.Domains, func(d Domain) bool { return d.Keytab+d.NTLM != "" }):
+	accept := h.guard.Accept
+	hasKeytab := slices.ContainsFunc(app.Domains, func(d Domain) bool { return d.Keytab != "" })
+	hasNTLM := slices.ContainsFunc(app.Domains, func(d Domain) bool { return d.NTLM != "" })
+	switch {
+	case accept.Windows && !hasKeytab && !hasNTLM:
 		return errors.New("`accept windows` needs a domain with a keytab or ntlm in the global gatehouse block")
-	case accept.Windows && h.ForwardAuth && !slices.ContainsFunc(app.Domains, func(d Domain) bool { return d.Keytab != "" }):
+	case accept.Windows && h.ForwardAuth && !hasKeytab:
 		return errors.New("NTLM cannot work under forward_auth, so `accept windows` needs a domain with a keytab")
 	case accept.SSO && len(app.listedResources()) == 0:
 		return errors.New("`accept sso` needs an sso block with `resource <audience>` in the global gatehouse block")
 	}
-	for setting, used := range map[string]bool{"audience": h.Audience != "", "relay": h.Relay != nil, "accept sso": h.guard.Accept.SSO} {
+	for setting, used := range map[string]bool{
+		"audience":   h.Audience != "",
+		"relay":      h.Relay != nil,
+		"accept sso": h.guard.Accept.SSO,
+	} {
 		if used {
 			app.config.NeedsFormat2 = setting
 		}
@@ -170,14 +203,18 @@ func (h *Handler) provisionMetadata(app *App, url string) (err error) {
 		return nil
 	}
 	offer := grant.Offer{
-		URL: url, BasePath: h.endpoints.BasePath,
-		Tokens: h.guard.Accept.Tokens, Passwords: !app.config.SignIn.PasswordLoginOff, Assertions: h.AssertionBearer,
-		Scopes: h.guard.Scopes,
+		URL:        url,
+		BasePath:   h.endpoints.BasePath,
+		Tokens:     h.guard.Accept.Tokens,
+		Passwords:  !app.config.SignIn.PasswordLoginOff,
+		Assertions: h.AssertionBearer,
+		Scopes:     h.guard.Scopes,
 	}
 	if h.guard.Accept.SSO {
 		offer.Providers = issuersFor(h.guard.Resources, app.config.SignIn.Providers)
 	}
-	if h.endpoints.Metadata, err = grant.NewMetadata(offer); err == nil {
+	h.endpoints.Metadata, err = grant.NewMetadata(offer)
+	if err == nil {
 		h.guard.Metadata = h.endpoints.Metadata.ResourceURL
 	}
 	return err

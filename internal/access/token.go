@@ -62,8 +62,8 @@ func (c *Checker) Record(ctx context.Context, token string) (tokenstore.Token, e
 
 func (c *Checker) record(ctx context.Context, hash tokenHash) (tokenstore.Token, error) {
 	record, err := c.store.Token(ctx, tokenstore.Token{Hash: hash}.ID())
-	// The ID is only the start of the hash.
-	if errors.Is(err, tokenstore.ErrNotFound) || err == nil && record.Hash != hash {
+	wrongToken := err == nil && record.Hash != hash // the ID is only the start of the hash
+	if errors.Is(err, tokenstore.ErrNotFound) || wrongToken {
 		return tokenstore.Token{}, ErrInvalid
 	}
 	return record, err

@@ -26,7 +26,7 @@ const maxText = 256
 // Account is the store's record, completed from the config if it is declared.
 type Account = tokenstore.Account
 
-// The kinds of error that are the caller's to mend. Any other is the store's.
+// The kinds of error that the caller can fix. Any other error is a failure of the store.
 var (
 	ErrNotFound = errors.New("no such account")
 	ErrInvalid  = errors.New("invalid account")
@@ -65,11 +65,14 @@ func Tidy(text string) string {
 
 // Clean tidies an account and checks it. Credentials keep their epochs only if
 // they are unchanged and the account is enabled: this is where a new password
-// or disabling kills tokens.
+// or disabling revokes tokens.
 func Clean(a Account) (Account, error) {
-	a.Name, a.Email, a.Login = Tidy(a.Name), Tidy(a.Email), Tidy(a.Login)
+	a.Name = Tidy(a.Name)
+	a.Email = Tidy(a.Email)
+	a.Login = Tidy(a.Login)
 	var err error
-	if a.Roles, err = CleanRoles(a.Roles); err != nil {
+	a.Roles, err = CleanRoles(a.Roles)
+	if err != nil {
 		return a, err
 	}
 	if err := checkFields(a); err != nil {
@@ -86,7 +89,9 @@ func Clean(a Account) (Account, error) {
 			return a, err
 		}
 		if id := fingerprint(a, c.Hash); id != c.ID {
-			c.ID, c.Epochs, a.Groups = id, nil, nil
+			c.ID = id
+			c.Epochs = nil
+			a.Groups = nil
 		}
 		if a.Disabled {
 			c.Epochs = nil
@@ -123,7 +128,12 @@ func checkFields(a Account) error {
 // CheckEmail says what is wrong with an email address. It may be empty.
 func CheckEmail(email string) error {
 	email = Tidy(email)
-	if at := strings.LastIndexByte(email, '@'); email != "" && (at < 1 || at == len(email)-1 || strings.ContainsAny(email, " <>,;:")) {
+	if email == "" {
+		return nil
+	}
+	at := strings.LastIndexByte(email, '@')
+	hasBothParts := at > 0 && at < len(email)-1
+	if !hasBothParts || strings.ContainsAny(email, " <>,;:") {
 		return invalid("email", "%q is not one email address, such as ann@example.com", email)
 	}
 	return nil
@@ -150,7 +160,8 @@ func CheckText(field, text string) error {
 	return nil
 }
 
-// isHidden spares the joiners, which some scripts need.
+// isHidden reports whether a character is a control or invisible one. The zero-width
+// joiners are allowed, since some scripts need them.
 func isHidden(r rune) bool {
 	return unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp) || r == '\u200b' || r == '\ufeff'
 }
@@ -171,13 +182,14 @@ func CleanRoles(roles []string) (clean []string, err error) {
 	return slices.Compact(clean), nil
 }
 
-// CheckHash says what is wrong with a hash for an account of the given type. An
-// account that others vouch for has an empty one.
+// CheckHash says what is wrong with a hash for an account of the given type. It may be
+// empty, for an account that has no password or secret of its own.
 func CheckHash(kind tokenstore.Type, text string) error {
-	field := "secret_hash"
 	if text == "" {
 		return nil
-	} else if kind == tokenstore.Technician {
+	}
+	field := "secret_hash"
+	if kind == tokenstore.Technician {
 		field = "password_hash"
 	}
 	hash, err := password.Parse(text)
@@ -190,8 +202,8 @@ func CheckHash(kind tokenstore.Type, text string) error {
 	return nil
 }
 
-// fingerprint is a credential's ID. The login is part of it because that names
-// whose directory password opens the account. Stores and backups hold these IDs,
+// fingerprint returns a credential's ID. It includes the login, because the login decides
+// whose directory password signs in to the account. Stores and backups hold these IDs,
 // so changing this function would sign everybody out.
 func fingerprint(a Account, hash string) string {
 	source := "store"
@@ -212,7 +224,7 @@ func noteRevocation(old Account, a *Account, now time.Time) {
 	}
 }
 
-// Usable returns the credentials that open the account at a given time.
+// Usable returns the credentials that can sign in to the account at a given time.
 func Usable(a Account, now time.Time) []tokenstore.Credential {
 	if a.Disabled {
 		return nil

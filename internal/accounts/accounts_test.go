@@ -142,10 +142,12 @@ func TestWhatKillsTokensIsDated(t *testing.T) {
 		} {
 			token := f.token("ann")
 			f.clock.Pass(time.Minute)
-			if set(ann); !f.honours(token) || f.get("ann").Revoked.Equal(f.clock.Now()) {
+			set(ann)
+			if !f.honours(token) || f.get("ann").Revoked.Equal(f.clock.Now()) {
 				t.Fatal("no change killed a token")
 			}
-			if kill(); f.honours(token) || !f.get("ann").Revoked.Equal(f.clock.Now()) {
+			kill()
+			if f.honours(token) || !f.get("ann").Revoked.Equal(f.clock.Now()) {
 				t.Errorf("%s leaves a token, or no date", name)
 			}
 		}

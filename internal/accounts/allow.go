@@ -16,7 +16,8 @@ func ParseNetworks(texts []string) (networks Networks, err error) {
 		text = Tidy(text)
 		network, err := netip.ParsePrefix(text)
 		if ip, ipErr := netip.ParseAddr(strings.Trim(text, "[]")); ipErr == nil && ip.Zone() == "" {
-			network, err = netip.PrefixFrom(ip, ip.BitLen()), nil
+			network = netip.PrefixFrom(ip, ip.BitLen())
+			err = nil
 		}
 		if err != nil {
 			return nil, invalid("allow", "%.60q is not one address or range; write it as 192.0.2.7, 192.0.2.0/24 or 2001:db8::/32", text)
@@ -51,7 +52,8 @@ func Network(address string) string {
 	if err != nil {
 		return address
 	}
-	if ip = ip.Unmap(); ip.Is4() {
+	ip = ip.Unmap()
+	if ip.Is4() {
 		return ip.String()
 	}
 	return netip.PrefixFrom(ip.WithZone(""), 64).Masked().String()

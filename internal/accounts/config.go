@@ -75,11 +75,14 @@ func (c *Config) named(name string) (Account, bool) {
 }
 
 func splitLogin(login string) (domain, user string, ok bool) {
-	if domain, user, ok = strings.Cut(login, `\`); !ok {
+	domain, user, ok = strings.Cut(login, `\`)
+	if !ok {
 		at := strings.LastIndexByte(login, '@')
-		domain, user = login[at+1:], login[:max(at, 0)]
+		domain = login[at+1:]
+		user = login[:max(at, 0)]
 	}
-	domain, user = strings.TrimSpace(domain), strings.TrimSpace(user)
+	domain = strings.TrimSpace(domain)
+	user = strings.TrimSpace(user)
 	return domain, user, domain != "" && user != "" && !strings.Contains(user, `\`)
 }
 
@@ -131,7 +134,8 @@ func (c *Config) keys(a Account) []key {
 }
 
 func clash(k key, owner Account) *Fault {
-	place, storedOwner := "the store", Key(owner)
+	place := "the store"
+	storedOwner := Key(owner)
 	if owner.Declared {
 		place, storedOwner = "the Caddyfile", ""
 	}

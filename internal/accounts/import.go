@@ -30,7 +30,8 @@ func (p Patch) Apply(a *Account) error {
 	set(&a.Disabled, p.Disabled)
 	if p.Allow != nil {
 		var err error
-		if a.Allow, err = ParseNetworks(*p.Allow); err != nil {
+		a.Allow, err = ParseNetworks(*p.Allow)
+		if err != nil {
 			return err
 		}
 	}
@@ -74,7 +75,7 @@ func (f RowFaults) Error() string {
 	return fmt.Sprintf("nothing was imported: the file has faults (%d)", len(f))
 }
 
-// Unwrap makes the faults the caller's to mend.
+// Unwrap marks the faults as errors that the caller can fix.
 func (RowFaults) Unwrap() error { return ErrInvalid }
 
 // Import adds a technician for each new name and patches the other accounts:

@@ -54,8 +54,10 @@ func (g *Gateway) checkStore(ctx context.Context) []verifiers.Finding {
 	}
 	if format1.Is(g.Store) {
 		findings = append(findings, verifiers.Finding{
-			Subject: "store", Status: verifiers.Warning, Detail: "it keeps only format 1, so no account is pinned, and there are no API keys or narrowed tokens",
-			Remedy: "use bolt or redis, or a newer version of its module",
+			Subject: "store",
+			Status:  verifiers.Warning,
+			Detail:  "it keeps only format 1, so no account is pinned, and there are no API keys or narrowed tokens",
+			Remedy:  "use bolt or redis, or a newer version of its module",
 		})
 	}
 	if err := g.Registry.CheckConfig(ctx, g.Registry.Config()); errors.Is(err, accounts.ErrConflict) {
@@ -64,7 +66,8 @@ func (g *Gateway) checkStore(ctx context.Context) []verifiers.Finding {
 	if keys := g.Keys(); keys.InUse() {
 		finding := verifiers.Finding{Subject: "assertion keys", Status: verifiers.Fine, Detail: "in Caddy's storage"}
 		if err := keys.Refresh(ctx); err != nil {
-			finding.Status, finding.Detail = verifiers.Fault, err.Error()
+			finding.Status = verifiers.Fault
+			finding.Detail = err.Error()
 		}
 		findings = append(findings, finding)
 	}
@@ -77,15 +80,22 @@ func (g *Gateway) checkProvider(ctx context.Context, provider *signin.Provider) 
 	if len(group) > 1 && group[0] == provider {
 		if err := group.Verifiers().CheckKeys(ctx); err != nil {
 			findings = append(findings, verifiers.Finding{
-				Subject: "shared issuer", Status: verifiers.Fault, Detail: err.Error(), Remedy: "give each sso block of this issuer only its own keys",
+				Subject: "shared issuer",
+				Status:  verifiers.Fault,
+				Detail:  err.Error(),
+				Remedy:  "give each sso block of this issuer only its own keys",
 			})
 		}
 	}
 	for _, rule := range provider.Verifier.Config().Rules {
-		if a, err := g.Registry.Get(ctx, rule.Application); errors.Is(err, accounts.ErrNotFound) || err == nil && a.Type != tokenstore.Application {
+		account, err := g.Registry.Get(ctx, rule.Application)
+		notAnApplication := err == nil && account.Type != tokenstore.Application
+		if errors.Is(err, accounts.ErrNotFound) || notAnApplication {
 			findings = append(findings, verifiers.Finding{
-				Subject: "application " + rule.Application, Status: verifiers.Warning, Detail: "there is no such application, so the rule signs nobody in",
-				Remedy: "declare it with `secret_hash none`, or run `caddy gatehouse account add` with --application --no-secret",
+				Subject: "application " + rule.Application,
+				Status:  verifiers.Warning,
+				Detail:  "there is no such application, so the rule signs nobody in",
+				Remedy:  "declare it with `secret_hash none`, or run `caddy gatehouse account add` with --application --no-secret",
 			})
 		}
 	}

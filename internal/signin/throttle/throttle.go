@@ -1,4 +1,4 @@
-// Package throttle limits guessing. Its counts are in the store, so that they
+// Package throttle limits brute force. Its counts are in the store, so that they
 // outlast a reload and are shared between gateways.
 package throttle
 
@@ -37,7 +37,7 @@ type Rate struct {
 	Window   time.Duration
 }
 
-// Limits are the rates at which guessing is stopped.
+// Limits are the rates of failures at which sign-ins are refused.
 type Limits struct {
 	AccountAndAddress Rate
 	// Neither of these stops an account at an address that it has signed in from.
