@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/base64"
 	"net/http"
-	"net/http/httptest"
 	"net/url"
 	"regexp"
 	"strings"
@@ -138,23 +137,17 @@ func (p *provider) signsIn(_ context.Context, args *auth.AuthorizationArgs) (*au
 
 func TestMCPFromTheFirstRefusalToAToolCall(t *testing.T) {
 	t.Parallel()
-	tools := mcp.NewServer(&mcp.Implementation{Name: "tools", Version: "1"}, nil)
-	mcp.AddTool(tools, &mcp.Tool{Name: "whoami"}, func(_ context.Context, call *mcp.CallToolRequest, _ struct{}) (*mcp.CallToolResult, map[string]string, error) {
-		return nil, seen{Header: call.Extra.Header}.identity(), nil
-	})
-	server := httptest.NewServer(mcp.NewStreamableHTTPHandler(func(*http.Request) *mcp.Server { return tools }, nil))
-	t.Cleanup(server.Close)
-
+	server := startMCPServer(t)
 	p, g := startProvider(t), newGateway(t, config{})
-	site := strings.NewReplacer("https://mcp.example.com", g.url, "localhost:9000", server.Listener.Addr().String()).Replace(inside(t, "discovery.md", "mcp.example.com"))
+	site := strings.NewReplacer("https://mcp.example.com", g.url, "localhost:9000", server, "mcp.tools", "openid").Replace(inside(t, "discovery.md", "mcp.example.com"))
 	// This provider takes the client's ID for the audience.
 	g.write(config{app: p.block("corp", "resource web", "enroll Support"), site: site})
 	g.run()
 
+	// The client is given no scope, and the provider refuses a request without one.
 	signIn, err := auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
 		PreregisteredClient: &oauthex.ClientCredentials{ClientID: "web", ClientSecretAuth: &oauthex.ClientSecretAuth{ClientSecret: "secret"}},
 		RedirectURL:         callback, AuthorizationCodeFetcher: p.signsIn, Client: p.server.Client(),
-		ScopeFilter: func([]string) []string { return []string{"openid", "email"} },
 	})
 	must(t, err)
 	session, err := mcp.NewClient(&mcp.Implementation{Name: "agent", Version: "1"}, nil).

@@ -57,11 +57,11 @@ func (p *provider) ClientCredentials(ctx context.Context, id, secret string) (op
 }
 
 // GetPrivateClaimsFromScopes adds to a person's access token what an admin would have it add.
-func (p *provider) GetPrivateClaimsFromScopes(_ context.Context, subject, clientID string, _ []string) (map[string]any, error) {
+func (p *provider) GetPrivateClaimsFromScopes(_ context.Context, subject, clientID string, scopes []string) (map[string]any, error) {
 	if subject == clientID {
 		return map[string]any{}, nil
 	}
-	return map[string]any{"email": "test-user@zitadel.ch", "email_verified": true, "groups": []string{"Support"}}, nil
+	return map[string]any{"email": "test-user@zitadel.ch", "email_verified": true, "groups": []string{"Support"}, "scp": scopes}, nil
 }
 
 func startProvider(t *testing.T) *provider {
