@@ -21,7 +21,8 @@ import (
 
 // A backstop stands before all routes of a server that has a forward_auth guard. A proxy
 // takes any 2xx for a yes, and Caddy answers 200 to a request that matches no route. So
-// the backstop refuses each auth request that reaches no guard.
+// the backstop refuses each auth request that reaches no such guard. A guard without
+// forward_auth does not count: it judges the auth request's own path, by other rules.
 type backstop struct {
 	server *caddyhttp.Server
 	// routes are the server's own.
@@ -107,33 +108,46 @@ func (l *lazyRoutes) ServeHTTP(w http.ResponseWriter, r *http.Request, next cadd
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (b *backstop) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if earlier, ok := caddyhttp.GetVar(r.Context(), reachedVar).(*backstopWriter); ok && earlier.reachedGuard {
-		return next.ServeHTTP(w, r) // an error route of a request that a guard has seen
-	}
 	writer := &backstopWriter{ResponseWriter: w, authRequest: reading.NamesTargetAndMethod(r)}
+	if earlier, isErrorRoute := caddyhttp.GetVar(r.Context(), reachedVar).(*backstopWriter); isErrorRoute {
+		writer.reachedGuard, writer.refused = earlier.reachedGuard, earlier.refused
+	}
 	caddyhttp.SetVar(r.Context(), reachedVar, writer)
 	host, path := r.Host, r.URL.EscapedPath()
 	err := next.ServeHTTP(writer, r)
 
+	// Caddy answers 200 where the handlers neither write nor fail.
+	leftEmpty := err == nil && !writer.started
 	switch {
+	case writer.refused && (writer.withheld || leftEmpty):
+		clear(w.Header())
+		guard.RefuseUnanswered(w, r, "A handler such as `intercept` turned the guard's refusal into a 2xx, which a proxy takes for a yes. Have it keep the status.")
+		return nil
 	case writer.reachedGuard:
 		return err
 	case writer.authRequest && (writer.withheld || !writer.started):
 		b.noteMissed(host, path)
 		clear(w.Header())
-		guard.RefuseUnanswered(w, r)
+		guard.RefuseUnanswered(w, r, "The auth request reached no guard. Run `caddy gatehouse check` on the gateway.")
 		return nil
-	case err == nil && !writer.started:
+	case leftEmpty:
 		// Envoy asks without naming headers, so Caddy's empty 200 goes to nobody.
 		w.WriteHeader(http.StatusNotFound)
 	}
 	return err
 }
 
-// noteGuardReached lets the reply to a request pass its server's backstop, if any.
+// noteGuardReached lets a forward_auth guard's reply pass its server's backstop, if any.
 func noteGuardReached(vars map[string]any) {
 	if writer, ok := vars[reachedVar].(*backstopWriter); ok {
 		writer.reachedGuard = true
+	}
+}
+
+// noteRefused keeps the handlers around a forward_auth guard from making a yes of its refusal.
+func noteRefused(vars map[string]any) {
+	if writer, ok := vars[reachedVar].(*backstopWriter); ok {
+		writer.refused = true
 	}
 }
 
@@ -161,18 +175,19 @@ func (b *backstop) findings() []verifiers.Finding {
 		"write `gatehouse` directly in the site, or make the named route a snippet and `import` it")}
 }
 
-// A backstopWriter withholds a 2xx that answers an auth request, unless a guard has seen it.
+// A backstopWriter withholds a 2xx that answers an auth request, unless it is a guard's own.
 type backstopWriter struct {
 	http.ResponseWriter
-	authRequest, reachedGuard bool
-	started, withheld         bool
+	authRequest, reachedGuard, refused bool
+	started, withheld                  bool
 }
 
 // start notes the reply's status, and reports whether the reply may be sent.
 func (w *backstopWriter) start(status int) bool {
 	if !w.started {
 		w.started = true
-		w.withheld = w.authRequest && !w.reachedGuard && status < http.StatusMultipleChoices
+		missedGuard := w.authRequest && !w.reachedGuard
+		w.withheld = (missedGuard || w.refused) && status < http.StatusMultipleChoices
 	}
 	return !w.withheld
 }

@@ -137,7 +137,9 @@ func (*Handler) CaddyModule() caddy.ModuleInfo {
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	vars := varsOf(r)
-	noteGuardReached(vars)
+	if h.ForwardAuth {
+		noteGuardReached(vars)
+	}
 	if h.cors != nil {
 		w = h.cors.Wrap(w, r)
 		if w == nil {
@@ -152,7 +154,11 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return nil
 	}
 	if h.ForwardAuth {
-		h.publishCaller(r, h.guard.Answer(w, r, origin))
+		pass, admitted := h.guard.Answer(w, r, origin)
+		h.publishCaller(r, pass)
+		if !admitted {
+			noteRefused(vars)
+		}
 		return nil
 	}
 	pass, admitted := h.guard.Admit(w, r, origin)

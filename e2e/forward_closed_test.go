@@ -42,6 +42,7 @@ func TestAnAuthRequestThatReachesNoGuardIsRefused(t *testing.T) {
 		"with a matcher":           {"", block("gatehouse /api/*", "forward_auth")},
 		"beside a respond":         {"", block("handle /api/*", guard) + block("handle", "respond ok")},
 		"beside a file server":     {"", block("handle /api/*", guard) + block("handle", "rewrite * /Caddyfile", "file_server")},
+		"beside a plain guard":     {"", block("handle /api/*", guard) + block("handle", block("gatehouse", "public /", "public /_gatehouse"), "respond ok")},
 		"an error route says fine": {"", block("handle /api/*", guard) + block("handle", "error 404") + block("handle_errors", "respond fine 200")},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -55,6 +56,37 @@ func TestAnAuthRequestThatReachesNoGuardIsRefused(t *testing.T) {
 			})
 			g.awaitLog("reached no guard")
 			contains(t, g.cli("check"), "reached no guard", "http://:PORT")
+		})
+	}
+}
+
+func TestAPlainGuardServesItsOwnTrafficBesideForwardAuth(t *testing.T) {
+	t.Parallel()
+	g := start(t, config{app: bob, site: block("handle /ask", block("gatehouse", "forward_auth", "require /x admin")) +
+		block("handle", "gatehouse", "reverse_proxy BACKEND")})
+	bobs, named := g.bobToken(), []string{"X-Forwarded-Uri", "/x", "X-Forwarded-Method", "GET"}
+	g.works(bobs)
+	g.get("/ask", bobs, named...).is(http.StatusForbidden)
+	g.get("/", "", named...).is(http.StatusUnauthorized)
+	g.get("/", bobs, named...).refuses(http.StatusServiceUnavailable, "reached no guard")
+}
+
+func TestARefusalIsNeverTurnedIntoAYes(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		handling string
+		status   int
+	}{
+		"a page of one's own":  {block("handle_response @refused", "respond sorry"), http.StatusServiceUnavailable},
+		"another status":       {"replace_status @refused 200", http.StatusServiceUnavailable},
+		"an error route":       {block("handle_response @refused", "error 404"), http.StatusServiceUnavailable},
+		"a page with a status": {block("handle_response @refused", "header -Content-Length", "respond sorry 403"), http.StatusForbidden},
+	} {
+		t.Run(name, func(t *testing.T) {
+			g := start(t, config{app: bob, site: block("route", block("intercept", "@refused status 4xx", c.handling), block("gatehouse", "forward_auth")) +
+				block("handle_errors", "respond fine 200")})
+			g.get("/", "", "X-Forwarded-Uri", "/x").is(c.status)
+			g.get("/", g.bobToken(), "X-Forwarded-Uri", "/x").is(http.StatusOK)
 		})
 	}
 }

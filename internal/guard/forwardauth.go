@@ -25,16 +25,16 @@ var answerHeaders = append(identityHeaders[:], onBehalfOfHeader, impersonationHe
 
 // Answer tells another proxy whether the original request may pass. The auth request is
 // changed in place into the original one, so that matchers and placeholders see that.
-func (g *Guard) Answer(w http.ResponseWriter, r *http.Request, origin Origin) *Pass {
+func (g *Guard) Answer(w http.ResponseWriter, r *http.Request, origin Origin) (p *Pass, admitted bool) {
 	refusals := &refusalWriter{ResponseWriter: w}
 	if problem := reading.BecomeNamed(r); problem != "" {
 		g.refuse(refusals, r, badRequest(problem))
-		return &Pass{}
+		return &Pass{}, false
 	}
 	origin.URL = r.URL
-	p, admitted := g.Admit(refusals, r, origin)
+	p, admitted = g.Admit(refusals, r, origin)
 	if !admitted {
-		return p
+		return p, false
 	}
 	p.count()
 	header := w.Header()
@@ -52,15 +52,12 @@ func (g *Guard) Answer(w http.ResponseWriter, r *http.Request, origin Origin) *P
 	if r.Header.Get(AssertionHeader) != "" && sendHeader(w) == nil {
 		delete(header, AssertionHeader) // or the access log would have it
 	}
-	return p
+	return p, true
 }
 
-// RefuseUnanswered answers an auth request that Caddy's routes took to no guard.
-func RefuseUnanswered(w http.ResponseWriter, r *http.Request) {
-	refused := &refusal{
-		status: http.StatusServiceUnavailable,
-		text:   "The auth request reached no guard. Run `caddy gatehouse check` on the gateway.",
-	}
+// RefuseUnanswered answers an auth request to which Caddy's routes give no guard's own answer.
+func RefuseUnanswered(w http.ResponseWriter, r *http.Request, text string) {
+	refused := &refusal{status: http.StatusServiceUnavailable, text: text}
 	reply.SkipBody(w, r)
 	refused.write(&refusalWriter{ResponseWriter: w})
 }
