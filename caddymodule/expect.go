@@ -160,8 +160,8 @@ func (*expectationJudge) Provision(ctx caddy.Context) error {
 	var failures []error
 	for _, directive := range routing.Directives(server, policyOf) {
 		for _, expectation := range directive.Handler.(*Handler).Expect {
-			for _, site := range directive.Sites {
-				if err := expectation.judge(app, siteOf(directive, exampleHost(site), app.httpApp())); err != nil {
+			for _, at := range targetsOf(directive, app.httpApp()) {
+				if err := expectation.judge(app, at); err != nil {
 					failures = append(failures, err)
 					break
 				}

@@ -50,6 +50,7 @@ func (target target) trace(app *App, request explain.Request, run *guard.DryRun)
 		t.result.Notes = append(t.result.Notes, target.note)
 	}
 	if asked := target.asked; asked != nil {
+		setVariables(target.server, t.w, r)
 		t.result.Route = asked.Route
 		t.atHandler(asked.Handler, asked.Route, r)
 		return t.result
@@ -60,6 +61,18 @@ func (target target) trace(app *App, request explain.Request, run *guard.DryRun)
 		t.describeEnd(trail, app.backstops[target.server])
 	}
 	return t.result
+}
+
+// setVariables runs the handlers that stand before a site's first guard, since its rules may
+// read what `map` and `vars` have set. A rewrite there would change only the auth request, so
+// it is undone.
+func setVariables(server *caddyhttp.Server, w http.ResponseWriter, r *http.Request) {
+	method, requestURI, original := r.Method, r.RequestURI, *r.URL
+	routing.Follow(server, w, r, func(handler caddyhttp.MiddlewareHandler, _ string, _ *http.Request) (isGuard, goesOn bool) {
+		_, isGuard = handler.(*Handler)
+		return isGuard, false
+	})
+	r.Method, r.RequestURI, *r.URL = method, requestURI, original
 }
 
 // newRequest returns the request as the server would hand it to its routes.
@@ -74,7 +87,7 @@ func (target target) newRequest(request explain.Request, w http.ResponseWriter) 
 	if target.https {
 		r.TLS = &tls.ConnectionState{Version: tls.VersionTLS13, HandshakeComplete: true, ServerName: (&url.URL{Host: r.Host}).Hostname()}
 	}
-	ctx := context.WithValue(context.Background(), http.LocalAddrContextKey, net.Addr(&net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}))
+	ctx := context.WithValue(context.Background(), http.LocalAddrContextKey, net.Addr(&net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: target.port}))
 	return caddyhttp.PrepareRequest(r.WithContext(ctx), caddy.NewReplacer(), w, target.server)
 }
 

@@ -22,6 +22,8 @@ type target struct {
 	server *caddyhttp.Server
 	host   string
 	https  bool
+	// port is the one that the server gets the request on, or 0 for a Unix socket.
+	port int
 	// asked is set if the request stands for one that another proxy asks this directive about.
 	asked *routing.Directive
 	// note tells of a guess.
@@ -39,7 +41,7 @@ func (app *App) targetOf(u *url.URL) (target, error) {
 	for _, server := range listening {
 		// Servers on one port differ in the address that they are bound to.
 		if len(listening) == 1 || app.namesSite(server, u.Hostname()) || isBoundTo(server, u.Hostname()) {
-			t.server = server
+			t.server, t.port = server, port
 			return t, nil
 		}
 	}
@@ -71,17 +73,47 @@ func (app *App) onlySite() (target, error) {
 			return target{}, errors.New("a path alone will not do here, so give a whole URL; " + app.listSites())
 		}
 	}
-	return siteOf(first, exampleHost(first.Sites[0]), app.httpApp()), nil
+	return targetsOf(first, app.httpApp())[0], nil
 }
 
 // siteOf returns the target for a request to a directive's site.
 func siteOf(directive routing.Directive, host string, httpApp *caddyhttp.App) target {
-	t := target{server: directive.Server, host: host}
+	t := target{server: directive.Server, host: host, port: portsOf(directive.Server)[0]}
 	t.https = len(t.server.TLSConnPolicies) > 0 && !listensOn(t.server, cmp.Or(httpApp.HTTPPort, caddyhttp.DefaultHTTPPort))
 	if directive.Handler.(*Handler).ForwardAuth {
 		t.asked = &directive
 	}
 	return t
+}
+
+// targetsOf returns a target for each host and port of a directive's site.
+func targetsOf(directive routing.Directive, httpApp *caddyhttp.App) (targets []target) {
+	for _, site := range directive.Sites {
+		for _, port := range portsOf(directive.Server) {
+			t := siteOf(directive, exampleHost(site), httpApp)
+			t.port = port
+			clientsOmitPort := port == 0 || port == caddyhttp.DefaultHTTPPort || port == caddyhttp.DefaultHTTPSPort
+			if !clientsOmitPort {
+				t.host += ":" + strconv.Itoa(port)
+			}
+			targets = append(targets, t)
+		}
+	}
+	return targets
+}
+
+// portsOf returns the first port of each address that a server listens on, and never none.
+func portsOf(server *caddyhttp.Server) (ports []int) {
+	for _, listen := range server.Listen {
+		address, err := caddy.ParseNetworkAddress(listen)
+		if err == nil && !slices.Contains(ports, int(address.StartPort)) {
+			ports = append(ports, int(address.StartPort))
+		}
+	}
+	if len(ports) == 0 {
+		return []int{0}
+	}
+	return ports
 }
 
 // exampleHost returns a host that a site's address matches.

@@ -31,9 +31,9 @@ func (m *Mappings) Assume(account *accounts.Account, method, provider string, si
 	token := tokenstore.Token{Account: accounts.Key(*account), Method: method, Provider: provider}
 	if methods[method].accept == AcceptToken {
 		token.Hash = tokenHash{1}
-		token.Audience, token.Backend = site.Audience, site.Backend
-		if site.Backend != "" {
-			token.Method = Relay
+		token.Audience = site.Audience
+		if site.Backend != "" && method != APIKey {
+			token.Method, token.Backend = Relay, site.Backend
 		}
 	}
 	facts := m.facts(*account, token)

@@ -105,12 +105,33 @@ func (trace Tracer) WithToken(request Request, token tokenstore.Token, session *
 	return result, err
 }
 
-// WithRoles explains a request by anybody who has just these roles.
+// WithRoles explains a request by anybody who has just these roles. It tries every method, and
+// both types of account, since a rule may spare any one of them.
 func (trace Tracer) WithRoles(request Request, roles []string) (Result, error) {
 	somebody := &accounts.Account{Name: "(somebody)", Type: tokenstore.Technician, Roles: roles}
-	signIns := []signIn{{method: access.Password}, {method: access.Kerberos}, {method: access.SSOToken}}
-	return trace.best(request, somebody, signIns, new(access.Mappings))
+	someProgram := &accounts.Account{Name: "(some application)", Type: tokenstore.Application, Roles: roles}
+	person, err := trace.best(request, somebody, personSignIns, new(access.Mappings))
+	if err != nil {
+		return person, err
+	}
+	program, err := trace.best(request, someProgram, programSignIns, new(access.Mappings))
+	if err != nil {
+		return program, err
+	}
+	if program.Passes() && !person.Passes() {
+		return program.noting(person), nil
+	}
+	return person.noting(program), nil
 }
+
+// These have the methods of each type of account. At a relay, the stored tokens are relayed ones.
+var (
+	personSignIns = []signIn{
+		{method: access.Password}, {method: access.LDAP}, {method: access.SSO}, {method: access.APIKey},
+		{method: access.Kerberos}, {method: access.NTLM}, {method: access.SSOToken},
+	}
+	programSignIns = []signIn{{method: access.ClientCredentials}, {method: access.Workload}, {method: access.APIKey}, {method: access.SSOToken}}
+)
 
 // A Directory has what is known of accounts beside their own records.
 type Directory struct {
@@ -178,11 +199,18 @@ func (trace Tracer) best(request Request, account *accounts.Account, signIns []s
 	}
 	best := results[chosen]
 	for _, other := range results {
-		if other.Status != best.Status && isAuthenticated(other) {
-			best.Notes = append(best.Notes, fmt.Sprintf("For %s, the result is %d. %s", other.Caller, other.Status, other.Reason))
-		}
+		best = best.noting(other)
 	}
 	return best, nil
+}
+
+// noting adds a note about another caller, if that one is authenticated and fares differently.
+func (r Result) noting(other Result) Result {
+	note := fmt.Sprintf("For %s, the result is %d. %s", other.Caller, other.Status, other.Reason)
+	if other.Status != r.Status && isAuthenticated(other) && !slices.Contains(r.Notes, note) {
+		r.Notes = append(r.Notes, note)
+	}
+	return r
 }
 
 func isAuthenticated(r Result) bool { return r.Status != http.StatusUnauthorized }
