@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"net/url"
 	"path"
+	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -79,7 +81,7 @@ func (m *pathMatcher) Must(r *http.Request, readings *reading.Readings) (bool, e
 
 func (m *pathMatcher) matchNarrowly(r *http.Request) (bool, error) {
 	for i, pattern := range m.written {
-		if !matchesExactly(unescapePattern(fillPlaceholders(r, pattern)), r.URL.Path) {
+		if callerActsAsPattern(r, pattern) || !matchesExactly(unescapePattern(fillPlaceholders(r, pattern)), r.URL.Path) {
 			continue
 		}
 		if matches, err := m.caddys[i : i+1].MatchWithError(r); matches || err != nil {
@@ -87,6 +89,19 @@ func (m *pathMatcher) matchNarrowly(r *http.Request) (bool, error) {
 		}
 	}
 	return false, nil
+}
+
+var callerPlaceholder = regexp.MustCompile(`\{http\.auth\.user\.[^{}]*\}`)
+
+// callerActsAsPattern reports whether a fact about the caller would be read as a pattern's own
+// syntax. With /users/{http.auth.user.id}/*, an account named * would match everybody's paths.
+func callerActsAsPattern(r *http.Request, pattern string) bool {
+	if !strings.Contains(pattern, "{") {
+		return false
+	}
+	return slices.ContainsFunc(callerPlaceholder.FindAllString(pattern, -1), func(placeholder string) bool {
+		return strings.ContainsAny(fillPlaceholders(r, placeholder), `*?[\%/`)
+	})
 }
 
 // matchesExactly reads a pattern as Caddy does, but minds case and every slash.

@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/gatehouse/gatehouse/caddymodule/internal/matchset"
 	"github.com/gatehouse/gatehouse/caddymodule/internal/routing"
@@ -20,7 +21,7 @@ func ruleWarnings(report routing.Report) (findings []verifiers.Finding) {
 	for _, directive := range report.Directives {
 		h := directive.Handler.(*Handler)
 		for _, rule := range h.rules {
-			if h.ForwardAuth || canReach(directive, rule.match) {
+			if h.ForwardAuth || (getsPath(directive, rule.match) && getsHost(directive, rule.match)) {
 				reachable[rule.Text] = true
 			}
 		}
@@ -59,8 +60,8 @@ func (h *Handler) mistakeContext(rule writtenRule, placeholders []string) matchs
 	return context
 }
 
-// canReach reports whether a request with one of the set's paths can come to the directive.
-func canReach(directive routing.Directive, match matchset.Set) bool {
+// getsPath reports whether a request with one of the set's paths can come to the directive.
+func getsPath(directive routing.Directive, match matchset.Set) bool {
 	patterns := match.Paths()
 	return len(patterns) == 0 || slices.ContainsFunc(patterns, func(pattern string) bool {
 		// A rule also covers a path with and without its final slash.
@@ -68,7 +69,33 @@ func canReach(directive routing.Directive, match matchset.Set) bool {
 	})
 }
 
+// getsHost reports whether a request for one of the set's hosts can come to the directive.
+func getsHost(directive routing.Directive, match matchset.Set) bool {
+	hosts := match.Hosts()
+	return len(hosts) == 0 || slices.ContainsFunc(hosts, func(host string) bool {
+		return slices.ContainsFunc(directive.Sites, func(site string) bool { return mayBeSameHost(site, host) })
+	})
+}
+
+// mayBeSameHost errs towards yes, since Caddy fills placeholders in and converts names to ASCII.
+func mayBeSameHost(site, host string) bool {
+	isUnknown := func(r rune) bool { return r == '{' || r > unicode.MaxASCII }
+	if site == "" || strings.ContainsFunc(site+host, isUnknown) {
+		return true
+	}
+	labels := func(name string) []string { return strings.Split(strings.TrimSuffix(name, "."), ".") }
+	return slices.EqualFunc(labels(site), labels(host), func(a, b string) bool {
+		return a == "*" || b == "*" || strings.EqualFold(a, b)
+	})
+}
+
 func outOfReach(directive routing.Directive, match matchset.Set) matchset.Mistake {
+	if !getsHost(directive, match) {
+		return matchset.Mistake{
+			Detail: "it never matches, since this directive gets requests only for " + strings.Join(directive.Sites, ", "),
+			Remedy: "write one of those hosts, or move the rule to the site that it is meant for",
+		}
+	}
 	mistake := matchset.Mistake{
 		Detail: "it never matches, since Caddy's routes bring no request with such a path to this directive",
 		Remedy: "write the whole path, or move the rule to the directive that gets those requests",

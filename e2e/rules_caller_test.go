@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+
+	"github.com/gatehouse/gatehouse/internal/testbed"
 )
 
 func TestRulesSeeTheCaller(t *testing.T) {
@@ -54,6 +56,37 @@ func TestRulesSeeTheCaller(t *testing.T) {
 	}
 	g.get("/audit/x", alices, "Impersonating-User-Id", endUser).is(http.StatusForbidden)
 	equal(t, len(g.warnings("")), 0)
+}
+
+func TestACallersNameIsNoWildcard(t *testing.T) {
+	t.Parallel()
+	names, accounts := []string{"*", "b?b", "%62ob"}, bob
+	for _, name := range names {
+		accounts += block("technician "+name, "password_hash "+hash(bobPassword))
+	}
+	g := start(t, config{app: accounts, site: "@others not path /users/{http.auth.user.id}/*/data /users/{http.auth.user.id}/*\n" +
+		block("gatehouse", "require @others admin") + "reverse_proxy BACKEND"})
+	g.get("/users/bob/a/data", g.bobToken()).is(http.StatusOK)
+	for _, name := range names {
+		token := g.signIn(name, bobPassword).token()
+		g.get("/users/bob/a/data", token).is(http.StatusForbidden)
+		g.rawPath("GET", "/users/%62ob/a/data", token).is(http.StatusForbidden)
+	}
+}
+
+func TestARuleForAHostThatTheSiteLacksIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	port := testbed.Port(t)
+	site := func(hosts string) config {
+		head := fmt.Sprintf("http://api.example.test:%d, http://*.apps.example.test:%[1]d", port)
+		return config{after: block(head, "bind 127.0.0.1", "@admin host "+hosts, block("gatehouse", "require @admin admin"), "reverse_proxy BACKEND")}
+	}
+	g := start(t, site("api.exmaple.test"))
+	contains(t, g.cli("check"), "require (host api.exmaple.test) admin", "api.example.test")
+	for _, hosts := range []string{"API.example.test", "*.example.test", "one.apps.example.test", "other.test api.example.test", "{http.request.host}"} {
+		g.reload(site(hosts))
+		equal(t, len(g.warnings("require")), 0)
+	}
 }
 
 // The manual's tiers, as they stand on the page.

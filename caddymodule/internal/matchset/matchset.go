@@ -97,6 +97,9 @@ func arguments(name string, raw json.RawMessage) []string {
 // Paths returns the patterns of the set's own path matcher, if it has one.
 func (set Set) Paths() []string { return decode[[]string](set["path"]) }
 
+// Hosts returns the names of the set's own host matcher, if it has one.
+func (set Set) Hosts() []string { return decode[[]string](set["host"]) }
+
 // PathPrefixes returns texts in lower case, with one of which every path that the set
 // matches must start, once it is cleaned. It returns nil if the set may match any path.
 func (set Set) PathPrefixes() (prefixes []string) {

@@ -50,6 +50,8 @@ func (set Set) Mistakes(c Context) (mistakes []Mistake) {
 			for _, field := range keysOf(raw) {
 				checks = append(checks, checkHeader(field))
 			}
+		case "expression":
+			checks = c.checkExpression(decodeExpression(raw).Expr, c.Restricts != negated)
 		case "query":
 			for _, parameter := range keysOf(raw) {
 				checks = append(checks, checkQuery(parameter, decode[map[string][]string](raw)[parameter]))

@@ -136,6 +136,8 @@ func (c Context) checkGlob(pattern string, restricts bool) *Mistake {
 		return mistakef(write(path.Clean(pattern)), "the pattern %q never matches, since a path with a dot segment is refused", pattern)
 	case innerGlobs.MatchString(pattern):
 		return mistakef(inMatcher("path_regexp "+globAsRegexp(pattern)), "in the pattern %q, ** covers one segment only, since it is not at the end", pattern)
+	case leadingStarIsNarrow(pattern):
+		return mistakef(inMatcher("path_regexp "+globAsRegexp(pattern)), "in the pattern %q, the first * covers no segment, since another * stands in the middle", pattern)
 	case hasClass && literal && !coversRest:
 		return mistakef(inMatcher("path_regexp "+globAsRegexp(pattern)), "in the pattern %q, Caddy takes ? and [ literally, since its only * is at one end", pattern)
 	case meansFolder && pattern == "/":
@@ -145,6 +147,12 @@ func (c Context) checkGlob(pattern string, restricts bool) *Mistake {
 		return mistakef(remedy, "the pattern %q matches that one path, and nothing under it", pattern)
 	}
 	return nil
+}
+
+// leadingStarIsNarrow reports whether a pattern seems to match at any depth, as */admin/* does,
+// but is a glob to Caddy. There a star stops at a slash, and every path starts with one.
+func leadingStarIsNarrow(pattern string) bool {
+	return strings.HasPrefix(pattern, "*") && strings.Contains(strings.Trim(pattern, "*"), "*")
 }
 
 var environmentPlaceholder = regexp.MustCompile(`\{env\.([^{}]+)\}`)
