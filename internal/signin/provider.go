@@ -91,7 +91,8 @@ var guidForm = regexp.MustCompile(`^[[:xdigit:]]{8}(-[[:xdigit:]]{4}){3}-[[:xdig
 // sameClaimedGroup minds case, since a provider may let anybody make "Admins"
 // beside "admins". Entra ID's groups are GUIDs, whose case means nothing.
 func sameClaimedGroup(a, b string) bool {
-	return accounts.Tidy(a) == accounts.Tidy(b) || strings.EqualFold(a, b) && guidForm.MatchString(a)
+	sameGUID := strings.EqualFold(a, b) && guidForm.MatchString(a)
+	return sameGUID || accounts.Tidy(a) == accounts.Tidy(b)
 }
 
 // parseToken reads a token, and finds the blocks with the issuer that it claims.
