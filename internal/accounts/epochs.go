@@ -96,7 +96,12 @@ func addEpoch(record *Account, credentialID string, epoch tokenstore.Epoch) {
 		at = len(record.Credentials)
 		record.Credentials = append(record.Credentials, tokenstore.Credential{ID: credentialID})
 	}
-	record.Credentials[at].Epochs = append(slices.Clone(record.Credentials[at].Epochs), epoch)
+	epochs := slices.Clone(record.Credentials[at].Epochs)
+	if len(epochs) == 0 && kindOf(epoch) == ProviderEpoch {
+		// A release that knows no kinds puts every token under the first epoch, API keys too.
+		epochs = append(epochs, newEpoch(GeneralEpoch))
+	}
+	record.Credentials[at].Epochs = append(epochs, epoch)
 }
 
 // dropEpochs kills an account's tokens of the given kinds.
