@@ -64,7 +64,8 @@ func (a Account) Restricted() bool { return len(a.Allow) > 0 }
 type Pin struct {
 	// Provider is the folded name of the sso or domain block.
 	Provider string `json:"provider"`
-	// Issuer is the provider's URL. It is empty for a domain.
+	// Issuer is the provider's URL, followed by the place of its keys if several blocks
+	// share that URL. It is empty for a domain.
 	Issuer string `json:"issuer,omitempty"`
 	// Claim names what Subject is, such as sub or SID.
 	Claim   string `json:"claim"`
@@ -92,7 +93,7 @@ type Credential struct {
 	Hash string `json:"hash,omitempty"`
 	// Expires is when a rotated secret's grace ends, if not zero.
 	Expires time.Time `json:"expires,omitzero"`
-	// Epochs are the epochs whose tokens are valid. New tokens get the first.
+	// Epochs are the epochs whose tokens are valid. A store must keep their order.
 	Epochs []Epoch `json:"epochs,omitempty"`
 }
 

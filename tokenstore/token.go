@@ -27,7 +27,7 @@ type Token struct {
 	Epoch   Epoch
 	// Method is how the account signed in, and Address from where.
 	Method, Address string
-	// Provider is the name of the SSO provider that authenticated the account. Groups
+	// Provider is the folded name of the sso or domain block that authenticated the account. Groups
 	// are the account's groups there that map to roles.
 	Provider string
 	Groups   []string

@@ -12,8 +12,9 @@ var (
 	ErrAddress  = errors.New("the address is not among those that the account allows")
 )
 
-// Permit returns nil if an account may act now, from an address. Sign-ins, requests, open
-// streams and introspection all ask it, so a new restriction on accounts is enforced here.
+// Permit returns nil if an account may act now, from an address. Sign-ins, requests and open
+// streams all ask it, so a new restriction on accounts is enforced here. Introspection asks it only
+// about its caller. It does not know where the token in question is used, and reports `allow` instead.
 func Permit(account *accounts.Account, address string) error {
 	if account.Disabled {
 		return ErrDisabled

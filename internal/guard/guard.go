@@ -1,5 +1,10 @@
 // Package guard decides which requests reach the backend, and what it is told
-// about them. Admit is the only way through.
+// about them. Admit is the only way through: Answer calls it for another proxy.
+//
+// Start reading at decide. It matches the rules, finds and verifies the credential, and calls
+// authorize, which has the checks of the directive, the address and the roles. A session alone
+// says only who the caller is. Then commit takes the rate limits, stamp rewrites the headers, and
+// Forward has the request ended if its caller loses access.
 package guard
 
 import (

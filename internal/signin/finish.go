@@ -50,8 +50,8 @@ type terms struct {
 	syncDirectory func(context.Context, accounts.Account, tokenstore.Epoch) error
 }
 
-// An admission is a sign-in that has passed every check. With an error, only its report and
-// reply have a meaning.
+// An admission is a sign-in whose credential and account have passed their checks. With an error,
+// only its report and reply have a meaning.
 type admission struct {
 	identity
 	account accounts.Account

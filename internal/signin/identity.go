@@ -10,7 +10,7 @@ import (
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-// A proof is a credential that a client has presented. Each authentication method has one.
+// A proof is a credential that a client has presented.
 type proof interface {
 	// prove checks the credential and returns whom it proves. It may read accounts and count
 	// a failed guess, but it changes no account. With an error, only the identity's report

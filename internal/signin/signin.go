@@ -1,13 +1,21 @@
 // Package signin turns credentials into tokens and sessions. It knows no HTTP.
 //
-// Every sign-in takes the same three steps:
+// Every sign-in takes the same four steps. Start reading at admit (finish.go), which runs the
+// first three:
 //
-//  1. A proof checks the credential and returns an identity. Each authentication method has
-//     one, in a file of its own. Those that can be guessed run under the throttle (guess.go).
+//  1. A proof checks the credential and returns an identity. There is one for each kind of
+//     credential: a password, a client's secret, a token to exchange, a provider's access token,
+//     Kerberos and NTLM. LDAP, relay and workload are branches of the first three. Secrets that
+//     can be guessed are checked under the throttle (guess.go).
 //  2. accountFor turns the identity into an account: by pin, by name, or by enrolling
 //     (identity.go).
-//  3. The sign-in ends with a stored token or with a session for one request (finish.go), and
-//     with one audit record (audit.go).
+//  3. The token's record is tied to an epoch, and the account is checked once more, so that a
+//     revocation during the sign-in is not missed.
+//  4. The sign-in ends with a stored token or with a session for one request, and is audited
+//     (audit.go).
+//
+// Whether a directive takes that token or session is for the guard to decide, on each request.
+// An API key is made without a sign-in (key.go).
 package signin
 
 import (
