@@ -78,6 +78,7 @@ func TestMCPExample(t *testing.T) {
 	g.runExample("mcp.caddyfile",
 		"issuer https://id.example.com/realms/corp", "issuer "+p.server.URL+"\n"+trust,
 		"resource https://mcp.example.com/mcp", "resource web", // this provider's audience is the client's ID
+		"scopes mcp", "scopes custom_scope", // and this is the one scope that it lets a client add
 		"domains example.com", "domains zitadel.ch",
 		"https://mcp.example.com", g.url,
 		"localhost:9000", startMCPServer(t),
@@ -87,13 +88,13 @@ func TestMCPExample(t *testing.T) {
 		RedirectURL:              callback,
 		AuthorizationCodeFetcher: p.signsIn,
 		Client:                   p.server.Client(),
-		ScopeFilter:              func([]string) []string { return []string{"openid"} },
 	})
 	must(t, err)
 	identity := mcpIdentity(t, connectMCP(t, g.url+"/mcp", signIn))
 	equal(t, identity["User"], "test-user@zitadel.ch")
 	equal(t, identity["Roles"], "tools")
-	g.get("/mcp", p.accessToken("desktop")).is(401)
+	g.get("/mcp", p.accessToken("desktop")).is(401) // another audience
+	g.get("/mcp", p.accessToken("web")).is(403)     // no scope
 	lacks(t, g.cli("check"), "warning")
 }
 
