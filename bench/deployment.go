@@ -51,7 +51,8 @@ func (d *deployment) cpuSeconds() float64 { return cpuSeconds(d.all...) }
 // admin calls the admin API, and insists on success.
 func (d *deployment) admin(method, path, body string) string {
 	request := get(http.NewRequest(method, "http://"+d.gateway.admin+"/gatehouse/"+path, strings.NewReader(body)))
-	response := get(http.DefaultClient.Do(request))
+	response, err := http.DefaultClient.Do(request)
+	must(err)
 	defer response.Body.Close()
 	reply := string(get(io.ReadAll(response.Body)))
 	if response.StatusCode >= http.StatusMultipleChoices {

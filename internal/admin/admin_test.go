@@ -122,11 +122,11 @@ func ask[Reply any](a *api, request, body string) (value Reply) {
 	return value
 }
 
-func (a *api) addApplication(name string, roles ...string) Account {
+func (a *api) addApplication(name string, roles ...string) {
 	a.t.Helper()
 	body, err := json.Marshal(NewAccount{Name: name, Type: tokenstore.Application, Roles: roles})
 	rig.Must(a.t, err)
-	return ask[Account](a, "POST accounts", string(body))
+	ask[Account](a, "POST accounts", string(body))
 }
 
 func (a *api) addKey(account, name, lifetime string) Key {
