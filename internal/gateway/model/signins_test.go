@@ -121,7 +121,7 @@ func (w *world) signInAtRelay() {
 // mint has the provider issue a token.
 func (w *world) mint(kind credentialKind, p person, at *directive) *credential {
 	c := &credential{kind: kind, method: "provider's", person: p, directive: at, roles: allRoles}
-	c.issued = w.now().Add(w.providerAhead)
+	c.issued = w.now().Add(w.providerAhead).Truncate(time.Second)
 	c.expires = c.issued.Add(24 * time.Hour)
 	claims := fake.Claims{"sub": p.subject, "email": p.email, "aud": "client"}
 	if kind == accessToken {

@@ -115,7 +115,9 @@ func newWorld(t *rapid.T, o *outside) *world {
 		outside: o, t: t, config: config{providerName: "idp", rule: true, windows: true},
 		lastLoss: map[string]time.Time{}, lastUnpinned: map[string]int{},
 	}
-	w.clock.Store(time.Now().Truncate(time.Second).UnixNano()) // Redis expires keys by the real time
+	// Redis expires keys by the real time. Like a real clock, this one is never on the whole
+	// seconds that a provider counts in.
+	w.clock.Store(time.Now().Truncate(time.Second).Add(time.Millisecond).UnixNano())
 	w.pinOff = w.draw("pin off", 4) == 3
 	w.providerAhead = pick(w, "the provider's clock", clockErrors)
 	w.accounts = []*account{
