@@ -182,7 +182,7 @@ func originOf(r *http.Request, vars map[string]any) guard.Origin {
 // isAuthRequest keeps a request from the endpoints. Some proxies send their auth request to the
 // client's own path, and would take the 200 of the keys or the metadata for a yes.
 func (h *Handler) isAuthRequest(r *http.Request) bool {
-	return h.ForwardAuth && r.Method != http.MethodPost && reading.IsQuestion(r)
+	return h.ForwardAuth && r.Method != http.MethodPost && reading.IsAuthRequest(r)
 }
 
 func (h *Handler) publishCaller(r *http.Request, pass *guard.Pass) {

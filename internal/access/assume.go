@@ -36,6 +36,6 @@ func (m *Mappings) Assume(account *accounts.Account, method, provider string, si
 			token.Method, token.Backend = Relay, site.Backend
 		}
 	}
-	facts := m.facts(*account, token)
-	return &Session{caller: &caller{Facts: facts, Headers: facts.ForHeaders(), owner: account}, Token: token}
+	identity := m.identity(*account, token)
+	return &Session{caller: &caller{Identity: identity, Headers: identity.ForHeaders(), owner: account}, Token: token}
 }

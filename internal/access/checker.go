@@ -43,11 +43,11 @@ type cachedAccount struct {
 	latest   atomic.Pointer[caller]
 }
 
-// callerWith returns the caller of the account's latest session, if that has these facts.
-func (a *cachedAccount) callerWith(facts Facts) *caller {
+// callerWith returns the caller of the account's latest session, if that has this identity.
+func (a *cachedAccount) callerWith(identity Identity) *caller {
 	latest := a.latest.Load()
-	if latest == nil || latest.Facts != facts {
-		latest = &caller{Facts: facts, Headers: facts.ForHeaders(), Allow: a.Allow, owner: &a.Account}
+	if latest == nil || latest.Identity != identity {
+		latest = &caller{Identity: identity, Headers: identity.ForHeaders(), Allow: a.Allow, owner: &a.Account}
 		a.latest.Store(latest)
 	}
 	return latest
@@ -115,7 +115,7 @@ func (c *Checker) load(ctx context.Context, hash tokenHash, now time.Time, overt
 		return nil, err
 	}
 	record.Expires = record.Expires.Add(overtime)
-	session, err := c.Judge(ctx, record, now)
+	session, err := c.SessionFor(ctx, record, now)
 	if err != nil {
 		return nil, c.nameExpiredKey(ctx, record, now, err)
 	}
@@ -136,7 +136,7 @@ func (c *Checker) Recheck(ctx context.Context, session *Session, now time.Time) 
 	if session.isStored() {
 		return c.check(ctx, session.Token.Hash, now)
 	}
-	current, err := c.Judge(ctx, session.Token, now)
+	current, err := c.SessionFor(ctx, session.Token, now)
 	if err != nil {
 		return nil, err
 	}
@@ -151,9 +151,9 @@ func (c *Checker) Recheck(ctx context.Context, session *Session, now time.Time) 
 	return reverified, err
 }
 
-// Judge returns the session that a token's record proves. A Windows sign-in, or a
+// SessionFor returns the session that a token's record proves. A Windows sign-in, or a
 // provider's token, brings a record that is not stored.
-func (c *Checker) Judge(ctx context.Context, record tokenstore.Token, now time.Time) (*Session, error) {
+func (c *Checker) SessionFor(ctx context.Context, record tokenstore.Token, now time.Time) (*Session, error) {
 	if err := c.store.Watching(); err != nil {
 		return nil, err
 	}
@@ -167,7 +167,7 @@ func (c *Checker) Judge(ctx context.Context, record tokenstore.Token, now time.T
 	record.Expires = accounts.End(credential, record)
 	return &Session{
 		all: account.all, token: account.all, account: account.own, recheckAt: record.Expires.UnixMilli(), noted: new(atomic.Int64),
-		caller: account.callerWith(c.mappings.Load().facts(account.Account, record)), serial: lastSerial.Add(1), Token: record,
+		caller: account.callerWith(c.mappings.Load().identity(account.Account, record)), serial: lastSerial.Add(1), Token: record,
 	}, nil
 }
 
@@ -176,7 +176,7 @@ func (c *Checker) Judge(ctx context.Context, record tokenstore.Token, now time.T
 // this one has heard of its epoch.
 func (c *Checker) accountOf(ctx context.Context, record tokenstore.Token, now time.Time) (*cachedAccount, tokenstore.Credential, error) {
 	if cached, ok := c.accounts.GetIfPresent(record.Account); ok && cached.all.holds() && cached.own.holds() {
-		if credential, ok := accounts.Honours(cached.Account, record, now); ok {
+		if credential, ok := accounts.ValidCredential(cached.Account, record, now); ok {
 			return cached, credential, nil
 		}
 	}
@@ -186,7 +186,7 @@ func (c *Checker) accountOf(ctx context.Context, record tokenstore.Token, now ti
 	if err != nil && !errors.Is(err, accounts.ErrNotFound) {
 		return nil, tokenstore.Credential{}, err
 	}
-	credential, ok := accounts.Honours(fresh.Account, record, now)
+	credential, ok := accounts.ValidCredential(fresh.Account, record, now)
 	if !ok {
 		return nil, credential, ErrInvalid
 	}

@@ -8,8 +8,8 @@ import (
 	"github.com/gatehouse/gatehouse/tokenstore"
 )
 
-// Facts are what a backend is told about a caller. They can be compared.
-type Facts struct {
+// An Identity is what a backend is told about a caller. It is comparable.
+type Identity struct {
 	Name   string
 	Type   tokenstore.Type
 	Method string
@@ -19,16 +19,16 @@ type Facts struct {
 }
 
 // RoleList returns the roles one by one. It is never nil.
-func (f Facts) RoleList() []string {
-	if f.Roles == "" {
+func (id Identity) RoleList() []string {
+	if id.Roles == "" {
 		return []string{}
 	}
-	return strings.Split(f.Roles, ",")
+	return strings.Split(id.Roles, ",")
 }
 
 // HasAny reports whether the caller has one of the roles.
-func (f Facts) HasAny(roles ...string) bool {
-	for role := range strings.SplitSeq(f.Roles, ",") {
+func (id Identity) HasAny(roles ...string) bool {
+	for role := range strings.SplitSeq(id.Roles, ",") {
 		if role != "" && slices.Contains(roles, role) {
 			return true
 		}
@@ -36,10 +36,10 @@ func (f Facts) HasAny(roles ...string) bool {
 	return false
 }
 
-// ForHeaders returns the facts with %, control and non-ASCII bytes percent-encoded.
-func (f Facts) ForHeaders() Facts {
-	f.Name, f.Email, f.Roles = escape(f.Name), escape(f.Email), escape(f.Roles)
-	return f
+// ForHeaders returns the identity with %, control and non-ASCII bytes percent-encoded.
+func (id Identity) ForHeaders() Identity {
+	id.Name, id.Email, id.Roles = escape(id.Name), escape(id.Email), escape(id.Roles)
+	return id
 }
 
 func escape(text string) string {
@@ -82,7 +82,7 @@ func (m *Mappings) of(token tokenstore.Token) Mapping {
 	}
 }
 
-func (m *Mappings) facts(account tokenstore.Account, token tokenstore.Token) Facts {
+func (m *Mappings) identity(account tokenstore.Account, token tokenstore.Token) Identity {
 	mapping := m.of(token)
 	groups := token.Groups
 	if mapping.Rechecked {
@@ -96,5 +96,5 @@ func (m *Mappings) facts(account tokenstore.Account, token tokenstore.Token) Fac
 		roles = slices.DeleteFunc(roles, func(role string) bool { return !slices.Contains(token.Roles, role) })
 	}
 	slices.Sort(roles)
-	return Facts{Name: account.Name, Type: account.Type, Method: token.Method, Email: account.Email, Roles: strings.Join(slices.Compact(roles), ",")}
+	return Identity{Name: account.Name, Type: account.Type, Method: token.Method, Email: account.Email, Roles: strings.Join(slices.Compact(roles), ",")}
 }

@@ -248,5 +248,5 @@ func (c *Checker) currentSession(ctx context.Context, r *Request, now time.Time)
 		return c.load(ctx, record.Hash, now, Overtime)
 	}
 	record.Expires = record.Expires.Add(Overtime)
-	return c.Judge(ctx, record, now)
+	return c.SessionFor(ctx, record, now)
 }

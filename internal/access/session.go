@@ -12,8 +12,8 @@ import (
 	"github.com/gatehouse/gatehouse/verifiers"
 )
 
-// A Session is a good token, or a sign-in that no token stands for, with the facts
-// that it proves. Every way in ends in one. Its facts never change.
+// A Session is a good token, or a sign-in that no token stands for, with the identity
+// that it proves. Every authentication method ends in one. Its identity never changes.
 type Session struct {
 	// What every request reads comes first, in few cache lines.
 	all, token, account stamp
@@ -57,9 +57,9 @@ func (s *Session) expired(now time.Time) bool { return now.UnixMilli() >= s.Toke
 // collector scans every cached session in each cycle, and one of more than 512 bytes
 // so slowly that it costs a proxied request a few percent.
 type caller struct {
-	Facts
-	// Headers is Facts.ForHeaders, worked out once.
-	Headers Facts
+	Identity
+	// Headers is Identity.ForHeaders, worked out once.
+	Headers Identity
 	// Allow has the account's addresses.
 	Allow accounts.Networks
 	owner *accounts.Account

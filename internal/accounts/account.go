@@ -234,8 +234,8 @@ func Usable(a Account, now time.Time) []tokenstore.Credential {
 	})
 }
 
-// Honours returns the credential that a token lives by, if the token is good.
-func Honours(a Account, token tokenstore.Token, now time.Time) (tokenstore.Credential, bool) {
+// ValidCredential returns the credential that a token lives by, if the token is good.
+func ValidCredential(a Account, token tokenstore.Token, now time.Time) (tokenstore.Credential, bool) {
 	if token.Account == Key(a) && now.Before(token.Expires) {
 		for _, c := range Usable(a, now) {
 			if slices.Contains(c.Epochs, token.Epoch) {

@@ -75,7 +75,7 @@ func (f fixture) token(name string) tokenstore.Token {
 }
 
 func (f fixture) honours(token tokenstore.Token) bool {
-	_, good := Honours(f.get(token.Account), token, f.clock.Now())
+	_, good := ValidCredential(f.get(token.Account), token, f.clock.Now())
 	return good
 }
 

@@ -54,8 +54,8 @@ func (c *call) endedKeys(before, after snapshot) []Token {
 	var ended []Token
 	now := c.Now()
 	for _, key := range keys {
-		oldCredential, worked := accounts.Honours(before[key.Account], key, now)
-		credential, works := accounts.Honours(after[key.Account], key, now)
+		oldCredential, worked := accounts.ValidCredential(before[key.Account], key, now)
+		credential, works := accounts.ValidCredential(after[key.Account], key, now)
 		endsSooner := accounts.End(credential, key).Before(accounts.End(oldCredential, key))
 		if !worked || (works && !endsSooner) {
 			continue

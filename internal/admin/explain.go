@@ -100,7 +100,7 @@ func (c *call) explainToken(text string, request explain.Request) (explain.Resul
 	if err != nil {
 		return explain.Result{}, err
 	}
-	session, err := c.Checker.Judge(c.ctx, record, c.Now())
+	session, err := c.Checker.SessionFor(c.ctx, record, c.Now())
 	if err != nil && !errors.Is(err, access.ErrInvalid) {
 		return explain.Result{}, err
 	}

@@ -135,7 +135,7 @@ func (l *tokenListing) add(records []tokenstore.Token) error {
 		if err != nil {
 			return err
 		}
-		credential, works := accounts.Honours(owner, record, l.Now())
+		credential, works := accounts.ValidCredential(owner, record, l.Now())
 		endsLater := !l.endsBy.IsZero() && accounts.End(credential, record).After(l.endsBy)
 		if !works || endsLater {
 			continue

@@ -21,7 +21,7 @@ func TestAssertionsVerifyForTheirWholeLife(t *testing.T) {
 	rotating, lagging := NewKeys(storage, clock), NewKeys(storage, clock)
 	signer := NewSigner(lagging, Issuer, "backend")
 	sign := func() string {
-		text, err := signer.Sign(t.Context(), access.Facts{Name: "ann"}, "", now)
+		text, err := signer.Sign(t.Context(), access.Identity{Name: "ann"}, "", now)
 		if err != nil {
 			t.Fatal(err)
 		}

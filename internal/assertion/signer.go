@@ -46,7 +46,7 @@ type Signer struct {
 }
 
 type subject struct {
-	access.Facts
+	access.Identity
 	onBehalfOf string
 }
 
@@ -62,31 +62,31 @@ func NewSigner(keys *Keys, issuer, audience string) *Signer {
 }
 
 // Sign returns "Bearer " and an assertion of the caller's identity. onBehalfOf may be empty.
-func (s *Signer) Sign(ctx context.Context, facts access.Facts, onBehalfOf string, now time.Time) (string, error) {
+func (s *Signer) Sign(ctx context.Context, identity access.Identity, onBehalfOf string, now time.Time) (string, error) {
 	if !s.keys.InUse() {
 		if err := s.keys.Refresh(ctx); err != nil {
 			return "", err
 		}
 	}
 	key := &s.keys.file.Load().Current
-	who := subject{facts, onBehalfOf}
+	who := subject{identity, onBehalfOf}
 	if cached, ok := s.cache.GetIfPresent(who); ok && cached.keyID == key.KeyID && now.Sub(cached.at) < reuse {
 		return cached.text, nil
 	}
 	c := claims{
 		RegisteredClaims: jwt.RegisteredClaims{
-			Issuer: s.issuer, Subject: facts.Name, IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(lifetime)),
+			Issuer: s.issuer, Subject: identity.Name, IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(lifetime)),
 		},
 		Audience: s.audience,
-		Type:     facts.Type,
-		Method:   facts.Method,
-		Email:    facts.Email,
-		Roles:    facts.RoleList(),
+		Type:     identity.Type,
+		Method:   identity.Method,
+		Email:    identity.Email,
+		Roles:    identity.RoleList(),
 	}
 	if onBehalfOf != "" {
 		c.Subject = onBehalfOf
 		c.Email = ""
-		c.Actor = &actor{Subject: facts.Name, Email: facts.Email}
+		c.Actor = &actor{Subject: identity.Name, Email: identity.Email}
 	}
 	token := jwt.NewWithClaims(jwt.SigningMethodES256, c)
 	token.Header["kid"] = key.KeyID

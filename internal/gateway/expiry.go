@@ -58,7 +58,7 @@ func (g *Gateway) expiringKeys(ctx context.Context) ([]expiringKey, error) {
 		if err != nil && !errors.Is(err, accounts.ErrNotFound) {
 			return nil, err
 		}
-		credential, works := accounts.Honours(owner, key, now)
+		credential, works := accounts.ValidCredential(owner, key, now)
 		ends := accounts.End(credential, key)
 		if works && ends.Before(signin.Never) {
 			expiring = append(expiring, expiringKey{id: key.ID(), name: key.Name, account: owner.Name, ends: ends, lastUsed: lastUses[i]})

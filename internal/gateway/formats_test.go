@@ -52,14 +52,14 @@ func TestVersion1Opens(t *testing.T) {
 	var want struct {
 		Declared accounts.Account
 		Secret   string
-		Live     map[string]access.Facts
+		Live     map[string]access.Identity
 		Dead     []string
 	}
 	must(t, json.Unmarshal(fixture(t, "v1", "expected.json"), &want))
 	eachSource(t, "v1", want.Declared, func(t *testing.T, r *rig) {
-		for token, facts := range want.Live {
-			if session, err := r.Checker.Check(t.Context(), token, r.Now()); err != nil || session.Facts != facts {
-				t.Errorf("%+v: %+v, %v", facts, session, err)
+		for token, identity := range want.Live {
+			if session, err := r.Checker.Check(t.Context(), token, r.Now()); err != nil || session.Identity != identity {
+				t.Errorf("%+v: %+v, %v", identity, session, err)
 			}
 		}
 		if len(want.Live) != 3 || slices.ContainsFunc(want.Dead, r.works) {
@@ -84,7 +84,7 @@ type version2 struct {
 }
 
 type restrictions struct {
-	access.Facts
+	access.Identity
 	Audience, Backend   string
 	Key, Allow, Expires string
 	Narrowed            bool
@@ -92,7 +92,7 @@ type restrictions struct {
 
 func restrictionsOf(s *access.Session) restrictions {
 	t := s.Token
-	return restrictions{s.Facts, t.Audience, t.Backend, t.Name, fmt.Sprint(s.Allow), t.Expires.UTC().Format(time.RFC3339), t.Narrowed}
+	return restrictions{s.Identity, t.Audience, t.Backend, t.Name, fmt.Sprint(s.Allow), t.Expires.UTC().Format(time.RFC3339), t.Narrowed}
 }
 
 func TestVersion2Opens(t *testing.T) {

@@ -191,7 +191,7 @@ type failure struct {
 	status            int
 	code, description string
 	challenge         string
-	later             *reply.Later
+	later             *reply.Retry
 }
 
 func badRequest(code, description string) *failure {
@@ -199,7 +199,7 @@ func badRequest(code, description string) *failure {
 }
 
 func later(err error) *failure {
-	l := reply.LaterFor(err)
+	l := reply.RetryFor(err)
 	f := &failure{status: l.Status, code: "temporarily_unavailable", description: l.Text, later: &l}
 	if l.Status == http.StatusTooManyRequests {
 		f.code = "too_many_requests"

@@ -28,7 +28,7 @@ func (c *call) health() *failure {
 // refused at every directive, in case forward_auth was left out by mistake.
 func (c *call) isHealthProbe() bool {
 	if !c.ForwardAuth {
-		return !reading.IsQuestion(c.r)
+		return !reading.IsAuthRequest(c.r)
 	}
 	// A prefix, a query or another spelling would come from the client of a proxy.
 	exactTarget := c.r.RequestURI == strings.TrimRight(c.BasePath, "/")+string(Health)

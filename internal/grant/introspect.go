@@ -83,27 +83,27 @@ func (c *call) check(token string) (*access.Session, error) {
 }
 
 // caller authenticates whoever asks, by a token or by client credentials.
-func (c *call) caller() (access.Facts, *failure) {
+func (c *call) caller() (access.Identity, *failure) {
 	authorization := c.r.Header.Get("Authorization")
 	if scheme, token := access.Credentials(authorization); strings.EqualFold(scheme, "bearer") {
 		session, err := c.check(token)
 		if errors.Is(err, access.ErrInvalid) || (err == nil && session.Permit(c.address) != nil) {
-			return access.Facts{}, &failure{
+			return access.Identity{}, &failure{
 				status: http.StatusUnauthorized, code: "invalid_token", description: "The caller's own token is unknown, expired or revoked.",
 				challenge: `Bearer realm="gatehouse", error="invalid_token"`,
 			}
 		} else if err != nil {
-			return access.Facts{}, later(err)
+			return access.Identity{}, later(err)
 		}
-		return session.Facts, nil
+		return session.Identity, nil
 	}
 	client, _, f := readClient(authorization, c.p, c.Limits.FieldSize)
 	if f != nil {
-		return access.Facts{}, f
+		return access.Identity{}, f
 	}
 	account, err := c.service.Application(c.r.Context(), signin.Request{Address: c.address}, client)
 	if err != nil {
-		return access.Facts{}, refusedAs(invalidClient(true, wrongClient), err)
+		return access.Identity{}, refusedAs(invalidClient(true, wrongClient), err)
 	}
-	return access.Facts{Name: account.Name, Type: account.Type, Method: access.ClientCredentials, Roles: strings.Join(account.Roles, ",")}, nil
+	return access.Identity{Name: account.Name, Type: account.Type, Method: access.ClientCredentials, Roles: strings.Join(account.Roles, ",")}, nil
 }

@@ -58,9 +58,9 @@ func (p *Pass) attachCredentials(r *http.Request) (err error) {
 	if err != nil || p.guard.Signer == nil {
 		return err
 	}
-	facts := p.session.Facts
-	facts.Roles = p.roles(facts.Roles)
-	signed, err := p.guard.Signer.Sign(r.Context(), facts, p.onBehalfOf, p.now)
+	identity := p.session.Identity
+	identity.Roles = p.roles(identity.Roles)
+	signed, err := p.guard.Signer.Sign(r.Context(), identity, p.onBehalfOf, p.now)
 	if p.guard.SignerAsBearer {
 		p.authorization = signed
 	} else {

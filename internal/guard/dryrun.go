@@ -78,7 +78,7 @@ type AppliedRule struct {
 func (g *Guard) Try(run *DryRun, w http.ResponseWriter, r *http.Request, origin Origin) Outcome {
 	p := &Pass{guard: g, origin: origin, dryRun: run, writer: writer{ResponseWriter: w}}
 	if g.ForwardAuth {
-		if problem := reading.BecomeNamed(r); problem != "" {
+		if problem := reading.BecomeOriginal(r); problem != "" {
 			return Outcome{Pass: p, Status: http.StatusBadRequest, Refusal: problem}
 		}
 		p.origin.URL = r.URL

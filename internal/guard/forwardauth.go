@@ -27,7 +27,7 @@ var answerHeaders = append(identityHeaders[:], onBehalfOfHeader, impersonationHe
 // changed in place into the original one, so that matchers and placeholders see that.
 func (g *Guard) Answer(w http.ResponseWriter, r *http.Request, origin Origin) (p *Pass, admitted bool) {
 	refusals := &refusalWriter{ResponseWriter: w}
-	if problem := reading.BecomeNamed(r); problem != "" {
+	if problem := reading.BecomeOriginal(r); problem != "" {
 		g.refuse(refusals, r, badRequest(problem))
 		return &Pass{}, false
 	}

@@ -72,10 +72,10 @@ type Prover interface {
 	ProviderToken(ctx context.Context, address, token string, now time.Time) (*access.Session, error)
 }
 
-// A Signer makes an assertion of the facts, as the value of an Authorization header.
+// A Signer makes an assertion of the identity, as the value of an Authorization header.
 // onBehalfOf may be empty.
 type Signer interface {
-	Sign(ctx context.Context, facts access.Facts, onBehalfOf string, now time.Time) (string, error)
+	Sign(ctx context.Context, identity access.Identity, onBehalfOf string, now time.Time) (string, error)
 }
 
 // An Origin is what the server knows about where a request came from.

@@ -98,7 +98,7 @@ func (s *site) tokenOf(name string) string { return s.issue(tokenstore.Token{Acc
 const annsTicket, annsJWT = "Negotiate YW5u", "Bearer eyJ.ann.x"
 
 func (s *site) Windows(ctx context.Context, _, _ string, _ []byte) (access.Handshake, error) {
-	session, err := s.gate.Checker.Judge(ctx, s.record(tokenstore.Token{Account: "ann", Method: access.Kerberos}), s.clock.Now())
+	session, err := s.gate.Checker.SessionFor(ctx, s.record(tokenstore.Token{Account: "ann", Method: access.Kerberos}), s.clock.Now())
 	return access.Handshake{Session: session}, err
 }
 
@@ -108,7 +108,7 @@ func (s *site) ProviderToken(ctx context.Context, _, token string, now time.Time
 	if "Bearer "+token != annsJWT {
 		return nil, verifiers.ErrRejected
 	}
-	return s.gate.Checker.Judge(ctx, s.record(tokenstore.Token{Account: "ann", Method: access.SSOToken}), now)
+	return s.gate.Checker.SessionFor(ctx, s.record(tokenstore.Token{Account: "ann", Method: access.SSOToken}), now)
 }
 
 // An outcome is the reply to a request, and the headers that the backend got, if any.

@@ -83,8 +83,8 @@ func removeForgeries(r *http.Request) {
 }
 
 func (p *Pass) setIdentity(r *http.Request) {
-	facts := &p.session.Headers
-	values := [len(identityHeaders)]string{facts.Name, string(facts.Type), facts.Method, facts.Email, p.roles(facts.Roles), p.assertion}
+	identity := &p.session.Headers
+	values := [len(identityHeaders)]string{identity.Name, string(identity.Type), identity.Method, identity.Email, p.roles(identity.Roles), p.assertion}
 	for i, name := range identityHeaders {
 		if !p.guard.Withheld[i] {
 			p.setHeader(r, name, i, values[i])

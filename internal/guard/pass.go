@@ -66,21 +66,21 @@ var PlaceholderNames = []string{"id", "type", "method", "email", "roles", "on_be
 // Placeholder returns a fact about the caller by its name under http.auth.user. Each is
 // empty for an anonymous request, or Caddy would pass its name on as the value.
 func (p *Pass) Placeholder(name string) (string, bool) {
-	var facts access.Facts
+	var identity access.Identity
 	if p.session != nil {
-		facts = p.session.Facts
+		identity = p.session.Identity
 	}
 	switch name {
 	case "id":
-		return facts.Name, true
+		return identity.Name, true
 	case "type":
-		return string(facts.Type), true
+		return string(identity.Type), true
 	case "method":
-		return facts.Method, true
+		return identity.Method, true
 	case "email":
-		return facts.Email, true
+		return identity.Email, true
 	case "roles":
-		return p.roles(facts.Roles), true
+		return p.roles(identity.Roles), true
 	case "on_behalf_of":
 		return p.onBehalfOf, true
 	case "token_id":

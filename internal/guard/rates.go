@@ -90,7 +90,7 @@ func (p *Pass) takeRate(r *http.Request, rules []*Rule) *refusal {
 		}
 	}
 	text := "Too many requests. Try again after the time in Retry-After."
-	return &refusal{status: http.StatusTooManyRequests, text: text, result: "rate_limited", later: &reply.Later{Wait: wait}}
+	return &refusal{status: http.StatusTooManyRequests, text: text, result: "rate_limited", later: &reply.Retry{Wait: wait}}
 }
 
 func (p *Pass) rateSubject() tokenstore.RateSubject {

@@ -33,7 +33,7 @@ type refusal struct {
 	// challenges are the values of WWW-Authenticate, in order.
 	challenges  []string
 	offersBasic bool
-	later       *reply.Later
+	later       *reply.Retry
 	// result is the metric's label, if not that of the status.
 	result string
 }
@@ -54,7 +54,7 @@ func forbidden(text string) *refusal { return &refusal{status: http.StatusForbid
 
 // retryLater is a 429 or a 503, for an error that is not about the credential.
 func retryLater(err error) *refusal {
-	l := reply.LaterFor(err)
+	l := reply.RetryFor(err)
 	return &refusal{status: l.Status, text: l.Text, later: &l}
 }
 

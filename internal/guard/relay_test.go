@@ -51,7 +51,7 @@ func (secretSource) Authorization(context.Context) (string, error) { return "Bea
 
 func (secretSource) Refused(string) {}
 
-func (secretSource) Sign(context.Context, access.Facts, string, time.Time) (string, error) {
+func (secretSource) Sign(context.Context, access.Identity, string, time.Time) (string, error) {
 	return "Bearer signed", nil
 }
 

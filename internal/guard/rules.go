@@ -241,7 +241,7 @@ func (p *Pass) checkRoles(required []*Rule) *refusal {
 }
 
 func (p *Pass) meets(rule *Rule) bool {
-	caller := p.session.Facts
+	caller := p.session.Identity
 	caller.Roles = p.roles(caller.Roles)
 	return caller.HasAny(rule.Roles...)
 }

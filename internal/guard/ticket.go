@@ -89,7 +89,7 @@ func (p *Pass) takeTicketQuota(r *http.Request) *refusal {
 	}
 	if !granted {
 		const text = "This account has asked for too many tickets. Try again after the time in Retry-After."
-		return &refusal{status: http.StatusTooManyRequests, text: text, result: "rate_limited", later: &reply.Later{Wait: left[0].Wait}}
+		return &refusal{status: http.StatusTooManyRequests, text: text, result: "rate_limited", later: &reply.Retry{Wait: left[0].Wait}}
 	}
 	return nil
 }

@@ -30,8 +30,8 @@ func JSON[T any](w http.ResponseWriter, status int, body T) {
 	_, _ = w.Write(data) // the client may be gone
 }
 
-// A Later is a 429 or a 503, which asks the client to send the same request again after Wait.
-type Later struct {
+// A Retry is a 429 or a 503, which asks the client to send the same request again after Wait.
+type Retry struct {
 	Status int
 	Text   string
 	Wait   time.Duration
@@ -46,23 +46,23 @@ type Ban interface {
 	RetryAfter() time.Duration
 }
 
-// LaterFor returns the reply to an error that says nothing about the credential. The reply
+// RetryFor returns the reply to an error that says nothing about the credential. The reply
 // leaves the error's own text out, since that may describe the gateway's network.
-func LaterFor(err error) Later {
+func RetryFor(err error) Retry {
 	if ban, ok := errors.AsType[Ban](err); ok {
-		return Later{http.StatusTooManyRequests, "Too many failed attempts to sign in. Try again later.", ban.RetryAfter()}
+		return Retry{http.StatusTooManyRequests, "Too many failed attempts to sign in. Try again later.", ban.RetryAfter()}
 	}
 	switch {
 	case errors.Is(err, tokenstore.ErrQuota):
-		return Later{http.StatusTooManyRequests, "This account holds as many tokens as it may. Reuse or revoke one.", time.Minute}
+		return Retry{http.StatusTooManyRequests, "This account holds as many tokens as it may. Reuse or revoke one.", time.Minute}
 	case errors.Is(err, ErrBusy):
-		return Later{http.StatusServiceUnavailable, "Too many sign-ins are under way. Try again shortly.", 2 * time.Second}
+		return Retry{http.StatusServiceUnavailable, "Too many sign-ins are under way. Try again shortly.", 2 * time.Second}
 	}
-	return Later{http.StatusServiceUnavailable, "The gateway cannot reach something that it needs to decide. Try again shortly.", 5 * time.Second}
+	return Retry{http.StatusServiceUnavailable, "The gateway cannot reach something that it needs to decide. Try again shortly.", 5 * time.Second}
 }
 
 // SetRetryAfter sets that header, in whole seconds rounded up.
-func (l Later) SetRetryAfter(header http.Header) {
+func (l Retry) SetRetryAfter(header http.Header) {
 	header.Set("Retry-After", strconv.Itoa(Seconds(l.Wait)))
 }
 

@@ -134,7 +134,7 @@ func (in signIn) grantToken(ctx context.Context, p proof) (Grant, error) {
 
 // storeToken adds the restrictions that the client asked for, and stores the token.
 func (in signIn) storeToken(ctx context.Context, a admission) (Grant, error) {
-	credential, good := accounts.Honours(a.account, a.record, a.record.Issued)
+	credential, good := accounts.ValidCredential(a.account, a.record, a.record.Issued)
 	if !good {
 		return Grant{}, noAccess("the secret's grace ended during the sign-in")
 	}
@@ -153,7 +153,7 @@ func (in signIn) storeToken(ctx context.Context, a admission) (Grant, error) {
 // restricted returns a record with the audience and the roles that were asked for.
 func (in signIn) restricted(ctx context.Context, record tokenstore.Token) (tokenstore.Token, error) {
 	if in.Narrowed {
-		whole, err := in.Checker.Judge(ctx, record, record.Issued)
+		whole, err := in.Checker.SessionFor(ctx, record, record.Issued)
 		if err != nil {
 			return record, asRefusal(err)
 		}
@@ -198,7 +198,7 @@ func (in signIn) openSession(ctx context.Context, p proof) (*access.Session, adm
 	if err != nil {
 		return nil, a, err
 	}
-	session, err := in.Checker.Judge(ctx, a.record, a.record.Issued)
+	session, err := in.Checker.SessionFor(ctx, a.record, a.record.Issued)
 	if err != nil {
 		return nil, a, asRefusal(err)
 	}

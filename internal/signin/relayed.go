@@ -42,7 +42,7 @@ func (in signIn) storeRelayed(ctx context.Context, account accounts.Account, rec
 	if earlier.Account == "" {
 		err = in.issue(ctx, account, record)
 	} else {
-		_, stillGood := accounts.Honours(account, earlier, record.Issued)
+		_, stillGood := accounts.ValidCredential(account, earlier, record.Issued)
 		if stillGood && earlier.Expires.After(record.Expires) {
 			record.Expires = earlier.Expires // it was promised that life
 		}

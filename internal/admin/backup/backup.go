@@ -65,7 +65,7 @@ func EachGoodToken(ctx context.Context, store tokenstore.Tokens, all map[string]
 			return err
 		}
 		for _, t := range page {
-			if credential, good := accounts.Honours(all[t.Account], t, now); good {
+			if credential, good := accounts.ValidCredential(all[t.Account], t, now); good {
 				if err := visit(t, credential); err != nil {
 					return err
 				}
@@ -132,7 +132,7 @@ func Restore(ctx context.Context, in io.Reader, registry *accounts.Registry, sto
 		// The restore is committed, so a failed read is no error. It only lists the key as missing.
 		stored, _ := store.Token(ctx, key.ID())
 		owner, _ := registry.Get(ctx, key.Account)
-		if _, good := accounts.Honours(owner, stored, now); !good {
+		if _, good := accounts.ValidCredential(owner, stored, now); !good {
 			result.MissingKeys = append(result.MissingKeys, key.Name+" of "+key.Account)
 		}
 	}

@@ -34,18 +34,18 @@ func parseTarget(text string) (*url.URL, bool) {
 	return u, err == nil && u.Opaque == ""
 }
 
-// IsQuestion reports whether a request has a header that names an original request.
-func IsQuestion(r *http.Request) bool { return len(values(r.Header, namedURLHeaders[:])) > 0 }
+// IsAuthRequest reports whether a request has a header that names an original request.
+func IsAuthRequest(r *http.Request) bool { return len(values(r.Header, namedURLHeaders[:])) > 0 }
 
 // NamesTargetAndMethod reports whether a request is surely an auth request. Some load
 // balancers add a header with the target to ordinary requests, but none adds the method.
 func NamesTargetAndMethod(r *http.Request) bool {
-	return IsQuestion(r) && len(values(r.Header, namedMethodHeaders[:])) > 0
+	return IsAuthRequest(r) && len(values(r.Header, namedMethodHeaders[:])) > 0
 }
 
-// BecomeNamed rewrites an auth request into the first original request that it names.
+// BecomeOriginal rewrites an auth request into the first original request that it names.
 // Readings with Named set cover the others. problem is worded for the proxy's administrator.
-func BecomeNamed(r *http.Request) (problem string) {
+func BecomeOriginal(r *http.Request) (problem string) {
 	targets := values(r.Header, namedURLHeaders[:])
 	if len(targets) == 0 {
 		return "The auth request names no original request. Have the proxy set X-Forwarded-Uri, X-Forwarded-Method and X-Forwarded-Host."

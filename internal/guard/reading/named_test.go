@@ -19,7 +19,7 @@ func TestTheHostsOfAQuestion(t *testing.T) {
 		r.Host = own
 		r.Header.Set("X-Forwarded-Host", "a.example, b.example")
 		r.Header.Set("X-Original-Url", "https://c.example/x")
-		if problem := BecomeNamed(r); problem != "" {
+		if problem := BecomeOriginal(r); problem != "" {
 			t.Fatal(problem)
 		}
 		readings := Readings{Named: true}
@@ -42,7 +42,7 @@ func TestTheMethodOfAQuestion(t *testing.T) {
 		r.Header.Set("X-Forwarded-Uri", "/x")
 		r.Header.Set("X-Forwarded-Method", c.forwarded)
 		r.Header.Set("X-Original-Method", c.original)
-		if problem := BecomeNamed(r); problem != "" || r.Method != c.want {
+		if problem := BecomeOriginal(r); problem != "" || r.Method != c.want {
 			t.Errorf("%+v: got %s %s", c, r.Method, problem)
 		}
 	}

@@ -26,5 +26,5 @@ func MayBeAuthRequest(r *http.Request) bool {
 			return true
 		}
 	}
-	return IsQuestion(r)
+	return IsAuthRequest(r)
 }
