@@ -101,7 +101,8 @@ func addEpoch(record *Account, credentialID string, epoch tokenstore.Epoch) {
 		// A release that knows no kinds puts every token under the first epoch, API keys too.
 		epochs = append(epochs, newEpoch(GeneralEpoch))
 	}
-	record.Credentials[at].Epochs = append(epochs, epoch)
+	epochs = append(epochs, epoch)
+	record.Credentials[at].Epochs = epochs
 }
 
 // dropEpochs kills an account's tokens of the given kinds.
