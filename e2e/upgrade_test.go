@@ -147,10 +147,9 @@ func (m mixed) oldCLI(args ...string) (output string) {
 	return output
 }
 
-func (m mixed) oldCLIFails(args ...string) (output string) {
+func (m mixed) oldCLIFails(args ...string) {
 	m.old.t.Helper()
-	m.first.does(m.old.t, func() { output = m.old.cliFails(args...) })
-	return output
+	m.first.does(m.old.t, func() { m.old.cliFails(args...) })
 }
 
 func (m mixed) jobToken(g *gateway) string {

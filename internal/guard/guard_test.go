@@ -131,9 +131,10 @@ func (s *site) send(g *Guard, r *http.Request, outer *Pass) outcome {
 	if admitted {
 		_ = pass.Forward(r, nextFunc(func(w http.ResponseWriter, r *http.Request) error {
 			o.arrived = r.Header.Clone()
-			if r.URL.Path == "/error" {
+			switch r.URL.Path {
+			case "/error":
 				return errors.New("the upstream is down")
-			} else if r.URL.Path == "/forgotten" {
+			case "/forgotten":
 				w.WriteHeader(http.StatusUnauthorized)
 			}
 			return nil

@@ -27,7 +27,7 @@ func TestARevokedRelayedTokenIsNotKeptInAnyForm(t *testing.T) {
 	s.Rules.Public = rulesUnder("/")
 	s.Rules.KeepAuthorization = s.Rules.Public
 	s.ConfigHasRelay = func() bool { return true }
-	id, _ := access.IDOf("re/layed==")
+	id, _ := access.IDOf("back/end==")
 	_, err := s.store.Mark(t.Context(), access.RelayedMark(id), s.clock.Now(), s.clock.Now().Add(time.Hour))
 	rig.Must(t, err)
 	forms := func(token, escaped string) []string {
@@ -37,7 +37,7 @@ func TestARevokedRelayedTokenIsNotKeptInAnyForm(t *testing.T) {
 			"Key id:" + token, "OAuth oauth_token=" + escaped, basic("user:" + token), basic(token + ":x-oauth-basic"),
 		}
 	}
-	for _, header := range forms("re/layed==", "re%2Flayed%3D%3D") {
+	for _, header := range forms("back/end==", "back%2Fend%3D%3D") {
 		s.get("/hook", header).passes("", "")
 	}
 	for _, header := range forms("for/eign==", "for%2Feign%3D%3D") {

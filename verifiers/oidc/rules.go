@@ -70,11 +70,12 @@ func (r Rule) explain(c claims, unmet []string) string {
 	var faults []string
 	for _, name := range unmet {
 		values := c.texts(name)
-		if len(values) == 0 {
+		switch {
+		case len(values) == 0:
 			faults = append(faults, "its claim "+name+" is missing")
-		} else if name == "email" && isUnverified(c) {
+		case name == "email" && isUnverified(c):
 			faults = append(faults, "its claim email is not verified")
-		} else {
+		default:
 			faults = append(faults, fmt.Sprintf("its claim %s is %.200q, not %q", name, strings.Join(values, " "), r.Claims[name]))
 		}
 	}

@@ -9,7 +9,7 @@
 //     addresses, and with its own roles.
 //  5. An open stream ends whenever its next request would be refused, and not otherwise.
 //
-// The tables to extend are signIns (signins_test.go), actions (actions_test.go), and carriers and
+// The tables to extend are signIns (methods_test.go), actions (actions_test.go), and carriers and
 // directives (requests_test.go). oracle_test.go is the model, and world_test.go the real gateway.
 // For a longer search, run it with -rapid.checks=5000 -rapid.seed=N.
 package model
