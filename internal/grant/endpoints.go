@@ -124,7 +124,7 @@ func (e *Endpoints) find(path string) Endpoint {
 func (c *call) serve(endpoint Endpoint) *failure {
 	service, err := c.SignIn(c.r.Context())
 	if err != nil {
-		return later(err)
+		return retryLater(err)
 	}
 	c.service = service
 	switch endpoint {
@@ -198,7 +198,7 @@ func badRequest(code, description string) *failure {
 	return &failure{status: http.StatusBadRequest, code: code, description: description}
 }
 
-func later(err error) *failure {
+func retryLater(err error) *failure {
 	l := reply.RetryFor(err)
 	f := &failure{status: l.Status, code: "temporarily_unavailable", description: l.Text, later: &l}
 	if l.Status == http.StatusTooManyRequests {
@@ -215,7 +215,7 @@ func refusedAs(rejection *failure, err error) *failure {
 	if scope, ok := errors.AsType[*signin.ScopeError](err); ok {
 		return badRequest(invalidScope, "The token cannot be narrowed: "+scope.Reason+".")
 	}
-	return later(err)
+	return retryLater(err)
 }
 
 func (f *failure) write(w http.ResponseWriter, r *http.Request) {

@@ -16,7 +16,7 @@ func (c *call) health() *failure {
 			"Probe the gateway directly, with no query, credentials or forwarding headers.")
 	}
 	if err := c.service.Store.Watching(); err != nil {
-		return later(err)
+		return retryLater(err)
 	}
 	reply.JSON(c.w, http.StatusOK, struct {
 		Status string `json:"status"`

@@ -52,7 +52,7 @@ func (c *call) introspect() *failure {
 		reply.JSON(c.w, http.StatusOK, map[string]bool{"active": false})
 		return nil
 	} else if err != nil {
-		return later(err)
+		return retryLater(err)
 	}
 	result := introspection{
 		Active: true, Subject: s.Name, Username: s.Name, TokenType: "bearer", Issued: s.Token.Issued.Unix(), Expires: s.Token.Expires.Unix(),
@@ -93,7 +93,7 @@ func (c *call) caller() (access.Identity, *failure) {
 				challenge: `Bearer realm="gatehouse", error="invalid_token"`,
 			}
 		} else if err != nil {
-			return access.Identity{}, later(err)
+			return access.Identity{}, retryLater(err)
 		}
 		return session.Identity, nil
 	}

@@ -19,7 +19,7 @@ func (c *call) revoke() *failure {
 	}
 	existed, err := c.service.SignOut(c.r.Context(), c.address, token)
 	if err != nil {
-		f := later(err)
+		f := retryLater(err)
 		f.description = "The revocation could not be stored, so the token may still work. Try again."
 		return f
 	}

@@ -116,7 +116,7 @@ func (c *call) handOut(request signin.Request, grant signin.Grant) {
 func (c *call) jwks() *failure {
 	keys, err := c.Keys.Public(c.r.Context())
 	if err != nil {
-		return later(err)
+		return retryLater(err)
 	}
 	reply.JSON(c.w, http.StatusOK, keys)
 	return nil

@@ -88,7 +88,7 @@ func (p ntlmProof) prove(ctx context.Context, in signIn) (identity, error) {
 	}
 	// Samba's word on who it is counts, but only for the name that was throttled.
 	client := verified.client
-	if vouching, _ := in.DomainOf(client.Domain + `\` + client.User); vouching != d {
+	if clientsDomain, _ := in.DomainOf(client.Domain + `\` + client.User); clientsDomain != d {
 		id.accountName = ""
 		return id, rejected(`the client named its user otherwise than the domain does; it must send DOMAIN\user, and the block must have the NetBIOS name`)
 	}
