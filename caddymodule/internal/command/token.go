@@ -1,6 +1,7 @@
 package command
 
 import (
+	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -71,7 +72,7 @@ or secret. A restore brings keys back only with --tokens.`,
 		}
 		return report(c, key, func() {
 			terminal.Table(c.out, [][]string{
-				{"id", key.ID}, {"name", key.Name}, {"account", key.Account}, {"roles", strings.Join(key.Roles, ",")},
+				{"id", key.ID}, {"name", key.Name}, {"account", key.Account}, {"roles", cmp.Or(strings.Join(key.Roles, ","), "(none)")},
 				{"expires", formatTime(key.Expires, "never")}, {"token", key.Token},
 			})
 			c.say("Keep the token now: it is not shown again. A new password or secret for the account revokes it.")
