@@ -9,8 +9,12 @@ import (
 
 // These rows measure a directive's settings.
 
+// fewStored and the rows below have a small store. A full one has a larger heap, which is
+// collected less often, and that would hide a part of what the guard costs.
+func (b *rowRun) fewStored() (spread, string) { return b.againstBare(b.guard(b.live(inUse()), "")) }
+
 func (b *rowRun) withoutHeaders() (spread, string) {
-	return b.againstBare(b.guard(b.live(*stored), "identity_headers off"))
+	return b.againstBare(b.guard(b.live(inUse()), "identity_headers off"))
 }
 
 func (b *rowRun) public() (spread, string) {
